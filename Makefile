@@ -1,0 +1,31 @@
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: setup demo test lint wheel-check benchmarks meshes
+
+setup: $(VENV)/ready
+
+$(VENV)/ready: pyproject.toml scripts/setup.sh
+	bash scripts/setup.sh $(VENV)
+
+demo: setup
+	$(BIN)/python demos/lshape.py
+
+test: setup
+	$(BIN)/python -m pytest -q
+	$(BIN)/mpiexec -n 2 $(BIN)/python -m pytest -q -m mpi
+	$(BIN)/mpiexec -n 3 $(BIN)/python -m pytest -q -m mpi
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel-check: setup
+	bash scripts/check_wheel.sh $(VENV)
+
+benchmarks: setup
+	set -e; for script in benchmarks/bench_*.py; do $(BIN)/python $$script; done
+
+meshes: setup
+	set -e; for source in meshes/*.geo; do $(BIN)/python $(BIN)/gmsh -3 -v 2 $$source; done

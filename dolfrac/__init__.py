@@ -1,0 +1,64 @@
+"""The fractional Poisson equation on FEniCSx, solved by PETSc and by Schrödingerization.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI as _MPI  # noqa: F401  (DOLFINx's wheel needs MPI to be loaded first)
+
+from dolfrac.errors import ConvergenceError, DolfracError, DolfracWarning, InputError
+
+if TYPE_CHECKING:
+    from dolfrac.classical.solver import Classical
+    from dolfrac.domains.box import Box
+    from dolfrac.domains.reading import read_mesh
+    from dolfrac.extension.method import Extension
+    from dolfrac.pipeline import discretize, solve
+    from dolfrac.problem import Problem
+    from dolfrac.schrodinger.solver import Schrodinger, schrodingerize
+    from dolfrac.solution import Solution
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Box",
+    "Classical",
+    "ConvergenceError",
+    "DolfracError",
+    "DolfracWarning",
+    "Extension",
+    "InputError",
+    "Problem",
+    "Schrodinger",
+    "Solution",
+    "discretize",
+    "read_mesh",
+    "schrodingerize",
+    "solve",
+]
+
+# Loaded on first use, so that `dolfrac --help` does not wait for DOLFINx.
+_HOMES = {
+    "Box": "domains.box",
+    "Classical": "classical.solver",
+    "Extension": "extension.method",
+    "Problem": "problem",
+    "Schrodinger": "schrodinger.solver",
+    "Solution": "solution",
+    "discretize": "pipeline",
+    "read_mesh": "domains.reading",
+    "schrodingerize": "schrodinger.solver",
+    "solve": "pipeline",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dolfrac' has no attribute {name!r}")
+    return getattr(_import_module(f"dolfrac.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,5 @@
+"""`python -m dolfrac`."""
+
+from dolfrac.cli.main import main
+
+main()

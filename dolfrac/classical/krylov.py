@@ -1,0 +1,51 @@
+"""One PETSc solve, with its result checked."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfrac import linalg, parallel
+from dolfrac.errors import ConvergenceError
+from dolfrac.parallel import Array
+
+_REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+
+def solve(matrix: PETSc.Mat, rhs: Array, rtol: float, pc: str, prefix: str) -> tuple[Array, int]:
+    """Solve by conjugate gradients, unless PETSc options say otherwise; also count iterations. Collective.
+
+    `pc` is a PETSc preconditioner, where "cholesky" is the best direct solver at hand.
+    """
+    comm = matrix.comm.tompi4py()
+    scale = parallel.norm(comm, rhs)
+    if scale == 0:
+        return np.zeros_like(rhs), 0
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(matrix)
+    ksp.setType("cg")
+    if not PETSc.Options(prefix).hasName("ksp_type"):
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+    ksp.setTolerances(rtol=rtol, atol=0.0, max_it=10_000)
+    if pc == "cholesky" and not PETSc.Options(prefix).hasName("pc_type"):
+        linalg.use_cholesky(ksp.getPC())
+    else:
+        ksp.getPC().setType(pc)
+    b, x = linalg.vector(matrix, rhs / scale), matrix.createVecRight()
+    advice = f"Check the PETSc options that start with -{prefix}, or loosen tol."
+    try:
+        ksp.setFromOptions()
+        ksp.solve(b, x)
+    except PETSc.Error as error:
+        raise ConvergenceError(f"PETSc's solver failed: {str(error).splitlines()[-1]}. {advice}") from None
+    reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+    ksp.destroy()
+    if reason <= 0:
+        raise ConvergenceError(f"PETSc stopped with {_REASONS[reason]} after {iterations} iterations. {advice}")
+
+    # Options can make PETSc accept anything, so look at the true residual too.
+    solution = linalg.values_of(x)
+    residual = parallel.norm(comm, rhs / scale - linalg.multiplier(matrix)(solution))
+    rounding = 1e3 * np.finfo(float).eps * parallel.norm(comm, linalg.diagonal(matrix) * solution)
+    if not residual <= 100 * rtol + rounding:
+        raise ConvergenceError(f"PETSc's solution leaves a relative residual of {residual:.1e}. {advice}")
+    return scale * solution, iterations

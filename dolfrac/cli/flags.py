@@ -1,0 +1,163 @@
+"""Flags that commands share. Each group is a dataclass, which `grouped` spreads into a command's signature."""
+
+import dataclasses
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+import dolfrac
+from dolfrac.errors import InputError
+
+if TYPE_CHECKING:
+    from dolfrac.discretization import Method
+    from dolfrac.domains.box import Domain
+    from dolfrac.system import Solver
+
+Json = Annotated[bool, Option("--json", help="Print the report as one JSON object.")]
+Tol = Annotated[float, Option(help="Relative error of all but the mesh of the domain.")]
+Plot = Annotated[str | None, Option(metavar="FILE", help="Save a picture: .png, .jpg, .pdf or .svg.")]
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Give Typer a flag for each field of the command's dataclass parameters."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
+    spread = {name: inspect.signature(groups[name]).parameters if name in groups else {name: own[name]} for name in own}
+    flat = [p.replace(kind=p.KEYWORD_ONLY) for parameters in spread.values() for p in parameters.values()]
+
+    @functools.wraps(command)
+    def run(**values: Any) -> None:
+        built = {name: group(**{key: values.pop(key) for key in spread[name]}) for name, group in groups.items()}
+        command(**built, **values)
+
+    run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in flat}
+    return run
+
+
+def constant(flag: str, text: str) -> float:
+    """A number, or a formula without coordinates, such as 1/2 or 2*pi."""
+    from dolfrac import expression
+
+    if re.fullmatch(r"\s*[-+]?\d*,\d+\s*", text):
+        raise InputError(f"{flag} {text} has a decimal comma. Write {text.replace(',', '.')}.")
+    try:
+        return float(text)
+    except ValueError:
+        pass
+    try:
+        return expression.parse(text, 0, None, flag).value
+    except InputError:
+        raise InputError(f"{flag} needs a number, such as 0.5, 1/2 or pi, not {text!r}.") from None
+
+
+def whole_numbers(flag: str, text: str) -> list[int]:
+    if not re.fullmatch(r"\s*-?\d{1,30}\s*([,x]\s*-?\d{1,30}\s*)*", text):
+        raise InputError(f"{flag} needs a whole number, or several like 32,16, not {text!r}.")
+    return [int(word) for word in re.split("[,x]", text)]
+
+
+def _given(flags: Any, *skip: str) -> dict[str, Any]:
+    return {name: value for name, value in vars(flags).items() if value is not None and name not in skip}
+
+
+def _refuse(given: dict[str, Any], reason: str) -> None:
+    if given:
+        names = " and ".join(f"--{name.replace('_', '-')}" for name in given)
+        raise InputError(f"{names} {'has' if len(given) == 1 else 'have'} no effect {reason}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemFlags:
+    box: Annotated[str | None, Option(metavar="A:B,...", help="A box, such as -1:1,-1:1.")] = None
+    dim: Annotated[int | None, Option(help="Repeat the one side of --box this often.")] = None
+    cells: Annotated[str | None, Option(metavar="N[,N...]", help="Cells along each side of the box.")] = None
+    mesh: Annotated[str | None, Option(metavar="FILE", help="A mesh file.")] = None
+    refine: Annotated[int | None, Option(help="Halve the mesh's edges this often.")] = None
+    s: Annotated[str, Option("--s", metavar="S", help="The order, strictly between 0 and 1.")]
+    f: Annotated[str, Option("--f", metavar="EXPR", help="The right-hand side, such as 'sin(pi*x)'.")] = "1"
+    operator: Annotated[str, Option(metavar="spectral", help="Which fractional Laplacian.")] = "spectral"
+
+    def problem(self) -> "dolfrac.Problem":
+        from dolfrac import checks
+
+        s = checks.number("s", constant("--s", self.s), 0, 1)
+        return dolfrac.Problem(self._domain(), s, self.f, self.operator)
+
+    def _domain(self) -> "Domain":
+        from dolfrac import checks
+
+        given = _given(self)
+        if (self.box is None) == (self.mesh is None):
+            raise InputError("Give one domain: either --box with --cells, or --mesh FILE.")
+        if self.mesh is not None:
+            _refuse(
+                {k: given[k] for k in ("cells", "dim") if k in given},
+                "on --mesh. For a finer one, use --refine.",
+            )
+            return dolfrac.read_mesh(self.mesh, refine=self.refine or 0)
+        _refuse({k: given[k] for k in ("refine",) if k in given}, "on --box. Use more --cells.")
+        if self.cells is None:
+            raise InputError("--box needs --cells, such as --cells 32.")
+        sides = [side.split(":") for side in str(self.box).split(",")]
+        if any(len(side) != 2 for side in sides):
+            raise InputError(f"--box needs low:high for each side, such as -1:1,0:0.5, not {self.box!r}.")
+        if self.dim is not None and len(sides) not in (1, checks.integer("--dim", self.dim, 1, 1000)):
+            raise InputError(f"--box has {len(sides)} sides, but --dim is {self.dim}. Give one side, or drop --dim.")
+        bounds = [[constant("--box", end) for end in side] for side in sides]
+        cells = whole_numbers("--cells", self.cells)
+        return dolfrac.Box(
+            bounds * (self.dim or 1) if len(sides) == 1 else bounds, cells[0] if len(cells) == 1 else cells
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodFlags:
+    method: Annotated[str | None, Option(metavar="extension", help="The discretisation.")] = None
+    y_mesh: Annotated[str | None, Option(metavar="geometric|graded|uniform", help="The mesh in y.")] = None
+    layers: Annotated[int | None, Option(help="Cells in y.")] = None
+    gamma: Annotated[float | None, Option(help="The exponent of a graded mesh in y.")] = None
+    height: Annotated[float | None, Option(help="Where the cylinder is cut off.")] = None
+    assembly: Annotated[str | None, Option(metavar="modes|cylinder", help="Decoupled in y, or the paper's matrix.")] = (
+        None
+    )
+
+    def build(self) -> "Method":
+        from dolfrac import checks
+
+        checks.choice("--method", self.method or "extension", ("extension",))
+        return dolfrac.Extension(**_given(self, "method"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class WarpFlags:
+    T: Annotated[float | None, Option("--T", "--t", help="Schrödingerization: the evolution time.")] = None
+    L: Annotated[float | None, Option("--L", "--l", help="p runs from -L...")] = None
+    R: Annotated[float | None, Option("--R", "--r", help="...to R.")] = None
+    Np: Annotated[int | None, Option("--Np", "--np", help="Points in p, a power of two.")] = None
+    recover_at: Annotated[float | None, Option(help="The p at which u is recovered.")] = None
+    profile: Annotated[str | None, Option(metavar="erf|exp", help="The initial wave.")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverFlags(WarpFlags):
+    solver: Annotated[str, Option(metavar="classical|schrodinger", help="The solver.")] = "classical"
+    engine: Annotated[str | None, Option(metavar="lanczos|slepc", help="What evolves the Hamiltonian.")] = None
+    options_prefix: Annotated[str | None, Option(help="The classical solver's prefix in PETSC_OPTIONS.")] = None
+
+    def build(self) -> "Solver":
+        from dolfrac import checks
+
+        checks.choice("--solver", self.solver, ("classical", "schrodinger"))
+        quantum = _given(self, "solver", "options_prefix")
+        classical = _given(self, "solver", *quantum)
+        if self.solver == "classical":
+            _refuse(quantum, "on the classical solver. Add --solver schrodinger.")
+            return dolfrac.Classical(**classical)
+        _refuse(classical, "on --solver schrodinger. Leave it out.")
+        return dolfrac.Schrodinger(**quantum)

@@ -1,0 +1,12 @@
+"""`dolfrac info`."""
+
+from dolfrac.cli.flags import Json
+from dolfrac.cli.printing import listing, reporting
+
+
+def command(json: Json = False) -> None:
+    """Show versions, the scalar type, MPI, and what is missing."""
+    with reporting(json, lambda report: listing({**report, "missing": report["missing"] or "nothing"})) as emit:
+        from dolfrac import environment
+
+        emit({"schema": 1, **environment.versions(), "missing": environment.missing()})

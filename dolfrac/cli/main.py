@@ -1,0 +1,53 @@
+"""The `dolfrac` command."""
+
+import os
+import sys
+import traceback
+import warnings
+
+from mpi4py import MPI
+
+import typer
+
+from dolfrac import __version__
+from dolfrac.cli import info, solve
+from dolfrac.errors import DolfracError, DolfracWarning, InputError
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
+app.command("solve")(solve.command)
+app.command("info")(info.command)
+
+
+@app.callback(invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
+def _front(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    """Solve the fractional Poisson equation (-Δ)^s u = f, by PETSc or by Schrödingerization.
+
+    Exit status: 0 solved, 1 could not reach --tol, 2 bad input.
+    """
+    if version:
+        print(__version__)
+        raise typer.Exit
+
+
+def main() -> None:
+    """Run a command. Rank 0 alone speaks, and every rank leaves with the same status."""
+    world = MPI.COMM_WORLD
+    errors = sys.stderr
+    if world.rank > 0:
+        sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115  (for the life of the process)
+    warnings.simplefilter("always", DolfracWarning)
+    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    try:
+        app(prog_name="dolfrac")
+    except DolfracError as error:
+        print(f"Error: {error}", file=sys.stderr, flush=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except Exception as error:  # perhaps on this rank alone, while the others wait for it
+        if isinstance(error, MemoryError):
+            print("Error: out of memory. Use a coarser mesh, or more machines.", file=errors, flush=True)
+        else:
+            traceback.print_exc(file=errors)
+        if world.size > 1:
+            errors.flush()
+            world.Abort(1)
+        sys.exit(1)

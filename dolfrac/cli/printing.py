@@ -1,0 +1,51 @@
+"""Reports on standard output."""
+
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+type Report = Mapping[str, Any]
+
+
+@contextmanager
+def reporting(as_json: bool, text: Callable[[Report], str] | None = None) -> Iterator[Callable[[Report], None]]:
+    """Yield the function that prints the report. With JSON, all else goes to standard error, PETSc's too."""
+    if not as_json:
+        yield lambda report: print((text or listing)(report))
+        return
+    from mpi4py import MPI
+
+    sys.stdout.flush()
+    with os.fdopen(os.dup(1), "w") as output:
+        os.dup2(2, 1)  # for good: C libraries flush their buffers at exit
+
+        def emit(report: Report) -> None:
+            if MPI.COMM_WORLD.rank == 0:
+                print(json.dumps(report, allow_nan=False), file=output)
+
+        yield emit
+
+
+def shown(value: Any) -> str:
+    """A value for people to read."""
+    if isinstance(value, float):
+        return f"{value:.2e}" if 0 < abs(value) < 1e-4 else f"{value:.8g}"
+    if isinstance(value, list):
+        return ", ".join(map(shown, value))
+    return "-" if value is None else str(value)
+
+
+def listing(report: Report, indent: str = "") -> str:
+    """A line for each entry. Warnings are left out: they have gone to standard error."""
+    lines = []
+    for key, value in report.items():
+        if key == "seconds":
+            lines.append(f"{key:<26}" + ", ".join(f"{name} {seconds:.2f}" for name, seconds in value.items()))
+        elif isinstance(value, Mapping):
+            lines += [indent + key, listing(value, indent + "  ")]
+        elif key not in ("schema", "warnings") and value != []:
+            lines.append(f"{indent + key:<25} {shown(value)}")
+    return "\n".join(lines)

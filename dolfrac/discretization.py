@@ -1,0 +1,50 @@
+"""A problem as a linear system, with the way back from its solution to u."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfrac import linalg
+from dolfrac.domains.layered import Layered
+from dolfrac.domains.space import Space
+from dolfrac.parallel import Array
+from dolfrac.problem import Problem
+from dolfrac.system import LinearSystem, Result
+
+
+@dataclass(frozen=True)
+class Discretization:
+    """What `discretize` returns: a symmetric positive definite system. All its methods are collective."""
+
+    _system: LinearSystem
+    _space: Space
+    _load: Array
+    _report: dict[str, Any] = field(default_factory=dict)
+    _warnings: tuple[str, ...] = ()
+    _extend: Callable[[Result], Layered] | None = None
+
+    def to_scipy(self) -> tuple[sp.csr_array, Array]:
+        """A and b, whole on every rank.
+
+        The unknowns are ordered by point as in `points`, and for each point by layer or mode in y.
+        """
+        return self._system.to_scipy()
+
+    def to_petsc(self) -> tuple[PETSc.Mat, PETSc.Vec]:
+        """Copies of A and b, distributed as the mesh is."""
+        return self._system.matrix.copy(), linalg.vector(self._system.matrix, self._system.rhs)
+
+    def points(self) -> Array:
+        """The free nodes, of shape (n, d): in the mesh's input order, or on a Box with x1 slowest."""
+        comm = self._space.comm
+        order = linalg.gather_vector(comm, self._space.order).argsort(kind="stable")
+        return linalg.gather_vector(comm, self._space.points)[order]
+
+
+class Method(Protocol):
+    """Turns a problem into a linear system, spending at most half of `tol`."""
+
+    def _discretize(self, problem: Problem, tol: float) -> Discretization: ...

@@ -1,0 +1,1 @@
+"""Boxes, mesh files, and the finite element spaces on them."""

@@ -1,0 +1,31 @@
+"""What a mesh file held besides its cells, kept with the mesh that was read from it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dolfinx.mesh import Mesh
+
+from dolfrac.parallel import Array
+
+
+@dataclass(frozen=True)
+class Attachments:
+    """The same on every rank, in the numbering of the input.
+
+    `tags` maps a dimension and a number to cells, or to the fingerprints of facets.
+    """
+
+    warnings: tuple[str, ...] = ()
+    sources: tuple[Path, ...] = ()
+    names: dict[str, tuple[int, int]] = field(default_factory=dict)
+    tags: dict[tuple[int, int], Array] = field(default_factory=dict)
+    node_fields: dict[str, Array] = field(default_factory=dict)
+    cell_fields: dict[str, Array] = field(default_factory=dict)
+
+
+def attach(mesh: Mesh, extras: Attachments) -> None:
+    mesh._dolfrac = extras
+
+
+def attachments(mesh: Mesh) -> Attachments:
+    return getattr(mesh, "_dolfrac", Attachments())

@@ -1,0 +1,126 @@
+"""Boxes with uniform tensor-product meshes."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx.mesh
+import numpy as np
+
+from dolfrac import checks, parallel
+from dolfrac.domains import cells as reference
+from dolfrac.domains.distribute import create_mesh, require_room
+from dolfrac.errors import InputError
+from dolfrac.parallel import Array, Comm
+
+
+class Box:
+    """A product of intervals, with a uniform mesh of Q1 elements.
+
+    Args:
+        bounds: A pair (low, high) for each coordinate.
+        cells: The number of cells along every side, or one number for each.
+        comm: The ranks that share the work.
+    """
+
+    def __init__(
+        self, bounds: Sequence[Sequence[float]], cells: int | Sequence[int], *, comm: Comm = MPI.COMM_WORLD
+    ) -> None:
+        self._bounds = _checked_bounds(bounds)
+        counts: Any = cells if np.ndim(cells) == 1 else [cells] * self.dim
+        if len(counts) != self.dim:
+            raise InputError(f"The box has {self.dim} sides but {len(counts)} cell counts. Give 1 or {self.dim}.")
+        self._cells = tuple(checks.integer("cells", count, 1) for count in counts)
+        if min(self._cells) < 2:
+            raise InputError("A box with 1 cell along a side has no interior node. Use at least 2 cells.")
+        self._comm = comm
+
+    @property
+    def bounds(self) -> tuple[tuple[float, float], ...]:
+        return self._bounds
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return self._cells
+
+    @property
+    def comm(self) -> Comm:
+        return self._comm
+
+    @property
+    def dim(self) -> int:
+        return len(self._bounds)
+
+    def __repr__(self) -> str:
+        return f"Box({list(self.bounds)}, cells={list(self.cells)})"
+
+    @cached_property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The DOLFINx mesh, on which f may be a UFL expression or a Function. Collective."""
+        if self.dim > 3:
+            raise InputError(f"DOLFINx meshes have at most 3 dimensions, and this box has {self.dim}.")
+        comm = parallel.lasting(self.comm)
+        require_room(comm, math.prod(self.cells), self.dim, "Use fewer cells.")
+        # Consecutive cells form slabs, so no partitioner is needed. Nodes are numbered with x1 slowest.
+        nodes = [count + 1 for count in self.cells]
+        own_cells, own_nodes = (parallel.share(comm, math.prod(shape)) for shape in (self.cells, nodes))
+        first: Any = np.ravel_multi_index(np.unravel_index(np.r_[own_cells], self.cells), nodes)
+        kind = ("interval", "quadrilateral", "hexahedron")[self.dim - 1]
+        corners = np.ravel_multi_index(tuple(reference.nodes(kind, 1).astype(int).T), nodes)
+        indices = np.unravel_index(np.r_[own_nodes], nodes)
+        points = np.column_stack([self._grid(k)[index] for k, index in enumerate(indices)])
+        return create_mesh(comm, kind, 1, first[:, None] + corners, points, partition=False)
+
+    def _grid(self, axis: int) -> Array:
+        return np.linspace(*self.bounds[axis], self.cells[axis] + 1)
+
+    def _spacing(self, axis: int) -> float:
+        return (self.bounds[axis][1] - self.bounds[axis][0]) / self.cells[axis]
+
+    def _symbols(self, axis: int) -> tuple[Array, Array]:
+        """The eigenvalues of the stiffness and mass matrices of one side; their eigenvectors are sines."""
+        h, n = self._spacing(axis), self.cells[axis]
+        half_sines = np.sin(np.pi / 2 * np.arange(1, n) / n) ** 2
+        return 4 / h * half_sines, h * (1 - 2 / 3 * half_sines)
+
+    def _spectrum(self) -> tuple[float, float]:
+        """The extreme eigenvalues of the discrete Laplacian."""
+        sides = [np.divide(*self._symbols(axis)) for axis in range(self.dim)]
+        return sum(side[0] for side in sides), sum(side[-1] for side in sides)
+
+
+type Domain = Box | dolfinx.mesh.Mesh
+
+
+def dimension(domain: Domain) -> int:
+    """The number of coordinates of a point in `domain`."""
+    if isinstance(domain, Box):
+        return domain.dim
+    if isinstance(domain, dolfinx.mesh.Mesh):
+        return int(domain.geometry.dim)
+    raise InputError(
+        f"domain must be a dolfrac.Box or a DOLFINx mesh, not {type(domain).__name__}. "
+        "For a file, use dolfrac.read_mesh(path)."
+    )
+
+
+def _checked_bounds(bounds: Any) -> tuple[tuple[float, float], ...]:
+    try:
+        array = np.array(bounds, dtype=float)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.ndim != 2 or array.shape[1] != 2 or not len(array):
+        raise InputError(f"A box needs a pair (low, high) for each side, like [(-1, 1), (0, 2)], not {bounds!r}.")
+    for side, (low, high) in enumerate(array, 1):
+        if not np.isfinite([low, high]).all():
+            raise InputError(f"Side {side} of the box is {low:g}:{high:g}. Both ends must be finite.")
+        if low >= high:
+            raise InputError(
+                f"Side {side} of the box, {low:g}:{high:g}, is reversed or empty. Put the lower end first."
+            )
+        if not 1e-30 < high - low < 1e30:
+            raise InputError(f"Side {side} of the box has length {high - low:g}. Rescale it to lie in 1e-30..1e30.")
+    return tuple((float(low), float(high)) for low, high in array)

@@ -1,0 +1,111 @@
+"""Reference cells, and blocks of cells as plain arrays in DOLFINx's node order."""
+
+import itertools
+from dataclasses import dataclass, field
+from functools import cache
+
+import basix
+import dolfinx.cpp.io
+import numpy as np
+from dolfinx.mesh import CellType
+
+from dolfrac.parallel import Array
+
+DIMENSION = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2}
+DIMENSION |= {"tetrahedron": 3, "hexahedron": 3, "prism": 3, "pyramid": 3}
+SIMPLICES = ("interval", "triangle", "tetrahedron")
+
+# The degree of the geometry, by the number of nodes. 8, 12, 20 and 32 nodes have none inside.
+DEGREE = {
+    "interval": {2: 1, 3: 2, 4: 3},
+    "triangle": {3: 1, 6: 2, 10: 3},
+    "quadrilateral": {4: 1, 8: 2, 9: 2, 12: 3, 16: 3},
+    "tetrahedron": {4: 1, 10: 2, 20: 3},
+    "hexahedron": {8: 1, 20: 2, 27: 2, 32: 3, 64: 3},
+}
+
+
+@dataclass(frozen=True)
+class Block:
+    """Cells of one kind. `tags` maps a tag to the rows that carry it; `data` has a value for each row."""
+
+    kind: str
+    nodes: Array
+    tags: dict[int, Array] = field(default_factory=dict)
+    data: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def dim(self) -> int:
+        return DIMENSION[self.kind]
+
+    @property
+    def degree(self) -> int:
+        return DEGREE[self.kind][self.nodes.shape[1]]
+
+    @property
+    def vertices(self) -> Array:
+        return self.nodes[:, : len(nodes(self.kind, 1))]
+
+
+@dataclass(frozen=True)
+class RawMesh:
+    """A mesh file's content. `names` maps the name of a tag to its dimension and number."""
+
+    points: Array
+    blocks: list[Block]
+    names: dict[str, tuple[int, int]] = field(default_factory=dict)
+    data: dict[str, Array] = field(default_factory=dict)
+
+
+@cache
+def lagrange(kind: str, degree: int) -> basix.finite_element.FiniteElement:
+    """The element that describes the geometry of a cell."""
+    variant = basix.LagrangeVariant.equispaced
+    return basix.create_element(basix.ElementFamily.P, basix.CellType[kind], degree, variant)
+
+
+def nodes(kind: str, degree: int) -> Array:
+    """The nodes of the reference cell."""
+    return np.zeros((1, 0)) if kind == "point" else lagrange(kind, degree).points
+
+
+def facets(kind: str) -> Array:
+    """The vertices of each facet of the reference cell."""
+    return np.array(basix.topology(basix.CellType[kind])[DIMENSION[kind] - 1])
+
+
+def shape_functions(kind: str, count: int, points: Array) -> Array:
+    """The geometry basis of a cell with `count` nodes, a row for each reference point."""
+    degree = DEGREE[kind][count]
+    element = lagrange(kind, degree)
+    if count == element.dim:
+        return element.tabulate(0, points)[0, :, :, 0]
+    # Serendipity cells: Basix has the space, but with moments in place of point values.
+    powers = itertools.product(range(degree + 1), repeat=DIMENSION[kind])
+    kept = np.array([power for power in powers if sum(p for p in power if p > 1) <= degree])
+    at_points, at_nodes = ((x[:, None] ** kept).prod(axis=2) for x in (points, element.points[:count]))
+    return at_points @ np.linalg.inv(at_nodes)
+
+
+def reordered(kind: str, connectivity: Array, convention: str) -> Array:
+    """Bring cells from the node order of "gmsh" or "vtk" into DOLFINx's. Unknown cells stay as they are."""
+    count = connectivity.shape[1]
+    if count not in DEGREE.get(kind, ()):
+        return connectivity
+    complete = lagrange(kind, DEGREE[kind][count]).dim
+    permutation = getattr(dolfinx.cpp.io, f"perm_{convention}")(CellType[kind], complete)
+    return connectivity[:, np.argsort(permutation[:count])]
+
+
+def fingerprints(vertices: Array) -> Array:
+    """A 64-bit hash of each node number; its sum over a row identifies a set of nodes (SplitMix64)."""
+    z = (vertices.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+def jacobians(element: basix.finite_element.FiniteElement, coordinates: Array, points: Array) -> Array:
+    """The derivative of each cell's map at the same reference points: (cell, point, gdim, tdim)."""
+    gradients = element.tabulate(1, points)[1:, :, :, 0]
+    return np.einsum("cng,tpn->cpgt", coordinates - coordinates[:, :1], gradients, optimize=True)

@@ -1,0 +1,113 @@
+"""Functions that users give: numbers, formulas, callables, UFL expressions and Functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import Mesh
+
+from dolfrac import checks, expression, parallel
+from dolfrac.errors import InputError
+from dolfrac.parallel import Array
+
+_CHUNK = 50_000  # cells whose quadrature points are held at once
+
+
+@dataclass(frozen=True)
+class Datum:
+    """A real scalar function with a name for messages. `source` is a formula, a callable or UFL."""
+
+    name: str
+    source: expression.Node | Callable[[Array], Any] | ufl.core.expr.Expr
+
+    @property
+    def is_ufl(self) -> bool:
+        return isinstance(self.source, ufl.core.expr.Expr)
+
+    @property
+    def constant(self) -> float | None:
+        """The value, if it is known to be the same everywhere."""
+        is_number = isinstance(self.source, expression.Node) and not self.source.axes
+        return self.source.value if is_number else None  # type: ignore[union-attr]
+
+    def __call__(self, x: Array) -> Array:
+        """The checked values at the points x[:, i]. Not for UFL."""
+        values = np.asarray(self.source(x))
+        if values.dtype.kind not in "biufc" or values.shape not in ((), (x.shape[1],), (1, x.shape[1])):
+            raise InputError(
+                f"{self.name} returned {values.dtype} of shape {values.shape} for x of shape {x.shape}. "
+                "It must return one number for each column of x, like lambda x: x[0] * x[1]."
+            )
+        return self.checked(np.broadcast_to(values, (1, x.shape[1]))[0], x)
+
+    def checked(self, values: Array, x: Array | None = None) -> Array:
+        """Return `values` as real numbers, if they are real and finite."""
+        finite = np.isfinite(values)
+        if not finite.all():
+            where = "" if x is None else f" at {tuple(x[:, np.argmin(finite)].round(6).tolist())}"
+            raise InputError(f"{self.name} is not finite{where}. Define it on the whole domain.")
+        if np.iscomplexobj(values) and values.imag.any():
+            raise InputError(f"{self.name} is complex. Solve for its real and imaginary parts in turn.")
+        return values.real.astype(float)
+
+    def at_quadrature(self, mesh: Mesh, degree: int) -> fem.Function:
+        """The values at the points of the quadrature rule of that degree. Collective."""
+        element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=degree)
+        function = fem.Function(fem.functionspace(mesh, element), dtype=np.float64)
+        points = function.function_space.element.interpolation_points
+        dofs = function.function_space.dofmap.list
+        compiled = self._compiled(mesh, points) if self.is_ufl else None
+        basis = geometry_element(mesh).tabulate(0, points)[0, :, :, 0]
+        count = mesh.topology.index_map(mesh.topology.dim).size_local
+        with parallel.together(mesh.comm):
+            for start in range(0, count, _CHUNK):
+                cells = np.arange(start, min(start + _CHUNK, count), dtype=np.int32)
+                if compiled is None:
+                    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+                    values = self((corners.transpose(2, 0, 1) @ basis.T).reshape(3, -1))
+                else:
+                    values = self.checked(compiled.eval(mesh, cells))
+                function.x.array[dofs[cells].ravel()] = values.ravel()
+        return function
+
+    def _compiled(self, mesh: Mesh, points: Array) -> fem.Expression:
+        if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(self.source)):
+            raise InputError(
+                f"{self.name} lives on another mesh than the problem. "
+                "Define it on the problem's mesh, which for a Box is box.mesh."
+            )
+        inputs = [*ufl.algorithms.extract_coefficients(self.source)]
+        inputs += ufl.algorithms.analysis.extract_constants(self.source)
+        dtype = inputs[0].dtype if inputs else default_scalar_type
+        return fem.Expression(self.source, points, comm=mesh.comm, dtype=dtype)
+
+
+def geometry_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
+    """The scalar Basix element that maps the reference cell to the cells of `mesh`."""
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+
+
+def as_datum(value: Any, name: str, dim: int, s: float | None) -> Datum:
+    """Check what a user gave as a function on a domain with `dim` coordinates."""
+    if isinstance(value, Datum):
+        return value
+    if isinstance(value, str):
+        return Datum(name, expression.parse(value, dim, s, name))
+    if isinstance(value, ufl.classes.ScalarValue | ufl.classes.Zero) and not value.ufl_shape:
+        value = float(value)
+    if isinstance(value, ufl.core.expr.Expr):
+        if value.ufl_shape or ufl.algorithms.extract_arguments(value):
+            raise InputError(f"{name} must be a scalar without test or trial functions.")
+        return Datum(name, value)
+    if isinstance(value, Number):
+        return Datum(name, expression.Node(value=checks.number(name, value)))
+    if callable(value) and not isinstance(value, ufl.Form):
+        return Datum(name, value)
+    raise InputError(
+        f"{name} must be a number, a formula, a callable, a UFL expression or a Function, not {type(value).__name__}."
+    )

@@ -1,0 +1,1 @@
+"""Mesh file formats, each read into plain arrays on one rank."""

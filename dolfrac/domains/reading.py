@@ -1,0 +1,98 @@
+"""Mesh files to DOLFINx meshes. Rank 0 reads and checks; only a sound mesh is distributed."""
+
+from os import PathLike
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfrac import checks, parallel
+from dolfrac.domains import subdivision
+from dolfrac.domains.attachments import Attachments, attach
+from dolfrac.domains.cells import RawMesh, fingerprints
+from dolfrac.domains.distribute import create_mesh, require_room
+from dolfrac.domains.formats import msh, xdmf
+from dolfrac.domains.formats.records import unmarked
+from dolfrac.domains.tidy import tidy
+from dolfrac.errors import InputError, warn
+from dolfrac.parallel import Comm
+
+
+def read_mesh(path: str | PathLike[str], *, refine: int = 0, comm: Comm = MPI.COMM_WORLD) -> Mesh:
+    """Read a mesh file. Collective.
+
+    The cells of the highest dimension make the domain. Coordinates that are all zero are dropped from
+    the end, so a flat mesh becomes two-dimensional.
+
+    Args:
+        refine: How many times to halve every edge.
+        comm: The ranks that share the mesh.
+    """
+    refine = checks.integer("refine", refine, 0, 1000)
+    comm = parallel.lasting(comm)
+    raw: RawMesh | None = None
+    with parallel.together(comm):
+        if comm.rank == 0:
+            raw, sources, warnings = _load(Path(path).expanduser())
+    first = raw.blocks[0] if raw else None
+    kind, dim, degree, count, gdim = comm.bcast(
+        raw and first and (first.kind, first.dim, first.degree, len(first.nodes), raw.points.shape[1])
+    )
+    require_room(comm, count * 2 ** (dim * refine), dim, "Refine it less." if refine else "Use a coarser one.")
+
+    cells, points, extras = np.zeros((0, 0), dtype=np.int64), np.zeros((0, gdim)), None
+    with parallel.together(comm):
+        if raw:
+            for _ in range(refine):
+                raw = subdivision.refined(raw)
+            cells, points, extras = raw.blocks[0].nodes, raw.points, _extras(raw, sources, warnings)
+    mesh = create_mesh(comm, kind, degree, cells, points)
+    attach(mesh, extras := comm.bcast(extras))
+    warn(extras.warnings)
+    return mesh
+
+
+def _load(path: Path) -> tuple[RawMesh, list[Path], tuple[str, ...]]:
+    try:
+        content = unmarked(path.read_bytes())
+    except (OSError, ValueError) as error:
+        hint = "" if not path.parent.is_dir() else checks.suggestion(path.name, [p.name for p in path.parent.iterdir()])
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot open the mesh file '{path}': {reason}. Check the path.{hint}") from None
+    if not content.strip():
+        raise InputError(f"The mesh file '{path}' is empty. Export the mesh again.")
+    try:
+        raw, companions = _parse(path, content)
+    except InputError:
+        raise
+    except Exception as error:
+        reason = error if type(error) is ValueError else f"{type(error).__name__}: {error}"
+        raise InputError(
+            f"Cannot read the mesh file '{path}': {str(reason).rstrip('.')}. "
+            "If it is truncated or damaged, export it again."
+        ) from error
+    try:
+        raw, warnings = tidy(raw)
+    except InputError as error:
+        raise InputError(f"'{path}': {error}") from None
+    return raw, [file.resolve() for file in (path, *companions)], warnings
+
+
+def _parse(path: Path, content: bytes) -> tuple[RawMesh, list[Path]]:
+    if path.suffix.lower() in (".xdmf", ".xmf"):
+        return xdmf.read(path, content)
+    if (msh.version(content) or "").startswith(("2", "4.1")):
+        return msh.read(content), []
+    raise InputError(f"'{path}' is neither a gmsh mesh of format 2.2 or 4.1, nor XDMF. Convert it to one.")
+
+
+def _extras(raw: RawMesh, sources: list[Path], warnings: tuple[str, ...]) -> Attachments:
+    cells, *facets = raw.blocks
+    tags = {(cells.dim, tag): rows for tag, rows in cells.tags.items()}
+    for block in facets:
+        keys = fingerprints(block.nodes).sum(axis=1)
+        for tag, rows in block.tags.items():
+            tags[block.dim, tag] = np.concatenate([tags.get((block.dim, tag), keys[:0]), keys[rows]])
+    return Attachments(warnings, tuple(sources), raw.names, tags, raw.data, cells.data)

@@ -1,0 +1,119 @@
+"""Lagrange elements on a domain, zero on its boundary: the matrices that every method starts from."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+import ufl
+from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import exterior_facet_indices
+from petsc4py import PETSc
+
+from dolfrac import linalg, parallel, spectrum
+from dolfrac.domains import quality
+from dolfrac.domains.assembly import Unknowns, input_nodes, integral, node_coordinates
+from dolfrac.domains.box import Box, Domain
+from dolfrac.domains.data import Datum
+from dolfrac.domains.sampling import as_points, interpolator
+from dolfrac.errors import InputError
+from dolfrac.parallel import Array
+
+
+class Space:
+    """The finite element space of a domain. Vectors hold a rank's own free nodes. All is collective."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.box = domain if isinstance(domain, Box) else None
+        self.mesh = mesh = domain.mesh if isinstance(domain, Box) else domain
+        self.warnings = () if self.box else quality.check_mesh(mesh)
+        self.dim = int(mesh.geometry.dim)
+        self.V = fem.functionspace(mesh, ("Lagrange", 1))
+        tdim = mesh.topology.dim
+        mesh.topology.create_connectivity(tdim - 1, tdim)
+        facets = exterior_facet_indices(mesh.topology)
+        self.unknowns = Unknowns(self.V, fem.locate_dofs_topological(self.V, tdim - 1, facets))
+        self.comm, self.size = self.unknowns.comm, self.unknowns.size
+        if not self.comm.allreduce(len(facets)):
+            raise InputError(
+                "The mesh is closed: it has no boundary on which u = 0, so the problem is singular. "
+                "Use a surface with an edge, or a mesh of the volume inside."
+            )
+        if not self.size:
+            raise InputError(
+                "The mesh has no interior node, so u would be 0. Refine it: --refine 1, or read_mesh(path, refine=1)."
+            )
+        self.order = input_nodes(self.V)[self.unknowns.free]
+
+    @cached_property
+    def points(self) -> Array:
+        """Where this rank's unknowns lie."""
+        return node_coordinates(self.V)[self.unknowns.free]
+
+    @cached_property
+    def stiffness(self) -> PETSc.Mat:
+        u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        return self.unknowns.matrix(ufl.inner(ufl.grad(u), ufl.grad(v)) * self.dx(4))
+
+    @cached_property
+    def mass(self) -> PETSc.Mat:
+        u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        return self.unknowns.matrix(ufl.inner(u, v) * self.dx(4))
+
+    def dx(self, degree: int) -> ufl.Measure:
+        return ufl.dx(domain=self.mesh, degree=degree)
+
+    def load(self, f: Datum) -> Array:
+        """The integrals of f times each basis function."""
+        v = ufl.TestFunction(self.V)
+        if f.constant is not None:
+            return f.constant * self.unknowns.vector(v * self.dx(4))
+        return self.unknowns.vector(f.at_quadrature(self.mesh, 5) * v * self.dx(5))
+
+    def spectrum(self, sharp: bool = False) -> tuple[float, float]:
+        """An interval that holds the eigenvalues of (stiffness, mass). `sharp` costs a factorisation."""
+        if self.box:
+            return self.box._spectrum()
+        stiffness, mass = linalg.diagonal(self.stiffness), linalg.diagonal(self.mass)
+        gershgorin = parallel.largest(self.comm, linalg.absolute_row_sums(self.stiffness) / mass)
+        # The scaled mass matrix is bounded below by that of one cell (Wathen); 2 allows for distortion.
+        high = 2 * gershgorin / _scaled_mass_bound(self.V.element.basix_element)
+        if self.dim == self.mesh.topology.dim and not sharp:
+            return _faber_krahn(integral(1 * self.dx(4)), self.dim), high
+        typical = float(np.divide(*parallel.total(self.comm, np.array([stiffness.sum(), mass.sum()]))))
+        low = spectrum.lowest(self.stiffness, self.mass, shift=-1e-10 * typical)
+        if low < 1e-13 * typical:
+            raise InputError(
+                "The problem is singular: some piece of the mesh has no boundary on which u = 0. Remove that piece."
+            )
+        return 0.999 * low, high
+
+    def function(self, values: Array, dtype: Any = default_scalar_type, name: str = "u") -> fem.Function:
+        """The Function with these values at the free nodes."""
+        function = fem.Function(self.V, name=name, dtype=dtype)
+        function.x.array[:] = self.unknowns.spread(values)
+        return function
+
+    def sampler(self, points: Any) -> Callable[[Array], Array]:
+        """Locate `points`, and return the map from a vector, or columns of them, to the values there."""
+        interpolate = interpolator(self.V, as_points(self.comm, points, self.dim))
+        return lambda values: interpolate(self.unknowns.spread(values))
+
+    def l2_error(self, values: Array, exact: Datum) -> float:
+        difference = self.function(values, np.float64) - exact.at_quadrature(self.mesh, 6)
+        return math.sqrt(max(integral(difference**2 * self.dx(6)), 0.0))
+
+
+def _faber_krahn(volume: float, dim: int) -> float:
+    """The first Dirichlet eigenvalue of the ball of that volume, which no other domain undercuts."""
+    zero = (math.pi / 2, scipy.special.jn_zeros(0, 1)[0], math.pi)[dim - 1]
+    return float(zero**2 * ((2, math.pi, 4 * math.pi / 3)[dim - 1] / volume) ** (2 / dim))
+
+
+def _scaled_mass_bound(element: Any) -> float:
+    """The smallest eigenvalue of the reference cell's mass matrix, scaled by its diagonal."""
+    mass = element.coefficient_matrix @ element.coefficient_matrix.T  # in an orthonormal basis
+    return float(scipy.linalg.eigvalsh(mass, np.diag(np.diag(mass)))[0])

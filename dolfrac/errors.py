@@ -1,0 +1,26 @@
+"""What dolfrac raises, and the one warning that it gives."""
+
+import warnings
+from collections.abc import Iterable
+
+
+class DolfracError(Exception):
+    """Base of dolfrac's errors. They are raised on every rank alike."""
+
+
+class InputError(DolfracError, ValueError):
+    """The input cannot be used. The message names the cause and the cure."""
+
+
+class ConvergenceError(DolfracError, RuntimeError):
+    """The input is sound, but `tol` could not be reached."""
+
+
+class DolfracWarning(UserWarning):
+    """The run succeeded, but its result may not be what was asked for."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Give each message as a warning that points at the caller of a public function."""
+    for message in messages:
+        warnings.warn(message, DolfracWarning, stacklevel=3)

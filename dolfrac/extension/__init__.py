@@ -1,0 +1,1 @@
+"""The Caffarelli-Silvestre extension."""

@@ -1,0 +1,86 @@
+"""The y direction diagonalised.
+
+With V' A_y V = I and V' S_y V = diag(shifts), the extension's matrix K (x) S_y + M (x) A_y splits into
+the problems (shifts[j] K + M) w_j = amplitudes[j] b. An eigenfunction of the domain with eigenvalue
+lam is then multiplied by sum(amplitudes^2 / (1 + shifts lam)), where lam^-s would be exact.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.special import ellipj, ellipkm1
+
+from dolfrac.extension.basis import Basis
+from dolfrac.parallel import Array
+
+type Interval = tuple[float, float]
+
+
+def extension_constant(s: float) -> float:
+    """d_s, which relates the weighted normal derivative of the extension to (-Δ)^s u."""
+    return 2 ** (1 - 2 * s) * math.gamma(1 - s) / math.gamma(s)
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Functions of y that are orthogonal in both weighted forms; `vectors` expands them in `basis`."""
+
+    basis: Basis
+    vectors: Array
+    shifts: Array
+    amplitudes: Array
+
+    def profiles(self, y: Array) -> Array:
+        """What multiplies each w_j in U(x, y), a row for each y. At y = 0 these are the amplitudes."""
+        return math.sqrt(extension_constant(self.basis.s)) * self.basis(y) @ self.vectors
+
+    def response(self, eigenvalues: Array) -> Array:
+        """The discretisation's stand-in for eigenvalues^-s."""
+        return 1 / (1 + eigenvalues[..., None] * self.shifts) @ self.amplitudes**2
+
+    def errors(self, spectrum: Interval) -> Array:
+        """The relative error of the response, from the low end of `spectrum` to the high one."""
+        samples = np.geomspace(*spectrum, 2 + int(16 * math.log(spectrum[1] / spectrum[0])))
+        return np.abs(self.response(samples) * samples**self.basis.s - 1)
+
+    def compressed(self, spectrum: Interval, tol: float) -> "Modes":
+        """The fewest modes within the span of these that still meet `tol` on `spectrum`, if any do.
+
+        A Galerkin projection onto the exact profiles of n eigenvalues matches the response and its slope
+        at each. Zolotarev's points make that nearly the best rational approximation with n poles.
+        """
+        rate = 2 * math.pi**2 / math.log(16 * spectrum[1] / spectrum[0])
+        least = math.log(4 * math.sin(math.pi * self.basis.s) / tol) / rate
+        for count in range(max(1, int(least) - 1), len(self.shifts)):
+            profiles = self.amplitudes[:, None] / (1 + np.outer(self.shifts, zolotarev(spectrum, count)))
+            span = np.linalg.qr(profiles / np.linalg.norm(profiles, axis=0))[0]
+            fewer = _diagonalised(self.basis, np.sqrt(self.shifts)[:, None] * span, self.vectors @ span)
+            if fewer.errors(spectrum).max() <= tol:
+                return fewer
+        return self
+
+
+def diagonalise(basis: Basis) -> Modes:
+    """All the modes of `basis`."""
+    factor = basis.mass_factor()
+    return _diagonalised(basis, factor, np.eye(factor.shape[1]))
+
+
+def _diagonalised(basis: Basis, mass_factor: Array, span: Array) -> Modes:
+    # Singular values of the factor carry twice the digits of eigenvalues of the mass matrix.
+    _, singular_values, rotation = scipy.linalg.svd(mass_factor, full_matrices=False)
+    vectors = span @ rotation.T
+    amplitudes = math.sqrt(extension_constant(basis.s)) * basis(np.zeros(1))[0] @ vectors
+    signs = np.where(amplitudes < 0, -1, 1)
+    return Modes(basis, vectors * signs, singular_values**2, amplitudes * signs)
+
+
+def zolotarev(spectrum: Interval, count: int) -> Array:
+    """The points of `spectrum` that are best for rational interpolation with poles on the negative axis."""
+    low, high = spectrum
+    ratio = min(low / high, 0.99)
+    arguments = (np.arange(count) + 0.5) / count * ellipkm1(ratio)
+    upper = high * ellipj(arguments[: (count + 1) // 2], 1 - ratio)[2] ** 2
+    return np.r_[upper, (ratio * high**2 / upper[: count // 2])[::-1]]  # by symmetry, which is more accurate

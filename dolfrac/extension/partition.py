@@ -1,0 +1,70 @@
+"""Meshes in y, sized from the tolerance and the domain's spectrum."""
+
+import math
+
+import numpy as np
+
+from dolfrac.errors import ConvergenceError
+from dolfrac.extension.basis import Basis
+from dolfrac.extension.modes import Interval, Modes, diagonalise
+
+_RATIO = 0.2
+_MAX_DEGREE = 24
+
+
+def default_gamma(s: float) -> float:
+    """Just above the bound 3 / (2s) for which graded meshes have the optimal rate."""
+    return 1.5 / s + 0.1
+
+
+def default_height(spectrum: Interval, tol: float) -> float:
+    """Cutting the cylinder at Y changes the response to an eigenvalue by at most 2 exp(-2 Y sqrt(lam))."""
+    return math.log(40 / tol) / (2 * math.sqrt(spectrum[0]))
+
+
+def geometric(
+    s: float, spectrum: Interval, tol: float, layers: int | None = None, height: float | None = None
+) -> Modes:
+    """Modes of high degree on geometric layers, as few as meet `tol`."""
+    free = layers is None and height is None
+    height = height or default_height(spectrum, tol)
+    # The first cell's error is about (its top times sqrt(lam)) to the power 4 - 2s.
+    depth = max(math.log(height * math.sqrt(spectrum[1])) - math.log(tol / 20) / (4 - 2 * s), 1.0)
+    layers = layers or 1 + math.ceil(depth / -math.log(_RATIO))
+    step = min(depth / max(layers - 1, 1), -2 * math.log(_RATIO))
+    log_tops = math.log(height) - step * np.arange(layers)[::-1]
+    error = math.inf
+    for degree in range(min(max(2, round(-math.log(tol) / 2)), _MAX_DEGREE), _MAX_DEGREE + 1):
+        modes = diagonalise(Basis(s, log_tops, degree, singular=True))
+        previous, error = error, modes.errors(spectrum).max()
+        if error <= tol / 5 or error > 0.9 * previous:
+            break
+    if error > tol and free:
+        raise ConvergenceError(
+            f"Rounding limits the y direction to a relative error of {error:.1e}. Use tol >= {4 * error:.0e}."
+        )
+    return modes.compressed(spectrum, tol if error <= tol else 1.01 * error)
+
+
+def graded(
+    s: float,
+    spectrum: Interval,
+    tol: float,
+    gamma: float,
+    layers: int | None,
+    height: float | None,
+    most: int,
+) -> Modes:
+    """The modes of P1 on the nodes height (k / layers)^gamma, with up to `most` layers if none are given."""
+
+    def modes_of(count: int) -> Modes:
+        # No height helps beyond the error of the layers themselves, and a lower one makes them finer.
+        top = height or default_height(spectrum, max(tol, 1 / count**2))
+        return diagonalise(Basis(s, math.log(top) + gamma * np.log(np.arange(1, count + 1) / count)))
+
+    if layers:
+        return modes_of(layers)
+    layers = min(16, most)
+    while (error := (modes := modes_of(layers)).errors(spectrum).max()) > tol and layers < most:
+        layers = min(most, math.ceil(layers * max(1.25, math.sqrt(error / tol))))
+    return modes

@@ -1,0 +1,64 @@
+"""Exact integrals of the weight y^alpha against polynomials, cell by cell."""
+
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.special import roots_jacobi
+
+from dolfrac.parallel import Array
+
+_NEAR = 0.05  # a cell (r, 1) with r below this is too near the singularity for Gauss-Legendre
+_POINTS = 64
+
+
+def legendre_values(t: Array, degree: int) -> Array:
+    """The Legendre polynomials of (0, 1), along a new last axis."""
+    return legendre.legvander(2 * t - 1, degree)
+
+
+def gram_matrices(ratios: Array, alpha: float, degree: int) -> Array:
+    """The integrals of y^alpha P_i P_j over each cell (ratio, 1), with P the cell's Legendre polynomials.
+
+    Cells near 0 are the difference of two Gauss-Jacobi rules, which are exact. That would cancel on the
+    others, where the weight is smooth and Gauss-Legendre reaches rounding.
+    """
+    grams = np.empty((len(ratios), degree + 1, degree + 1))
+    near = ratios < _NEAR
+
+    t, w = legendre.leggauss(_POINTS)
+    t, low = (t + 1) / 2, ratios[~near, None]
+    weights = w / 2 * (1 - low) * (low + (1 - low) * t) ** alpha
+    values = legendre_values(t, degree)
+    grams[~near] = (weights[:, None] * values.T) @ values
+
+    y, w = roots_jacobi(degree + 1, 0, alpha)
+    y, w, low = (y + 1) / 2, w / w.sum() / (alpha + 1), ratios[near, None]
+    weights = np.hstack([w + 0 * low, -w * low ** (alpha + 1)])
+    values = legendre_values((np.hstack([y + 0 * low, y * low]) - low) / (1 - low), degree)
+    grams[near] = np.einsum("cq,cqi,cqj->cij", weights, values, values)
+    return grams
+
+
+def projection(nodes: Array, alpha: float) -> Array:
+    """The L2 projection of y^alpha onto quadratics on each cell, as three Legendre coefficients.
+
+    It has the weight's integral against every product of two linear functions. Quadrature of the
+    weight itself is wrong near y = 0, whatever its degree.
+    """
+    ratios = nodes[:-1] / nodes[1:]
+    moments = gram_matrices(ratios, alpha, 2)[:, 0]
+    return moments * [1, 3, 5] * (nodes[1:] ** alpha / (1 - ratios))[:, None]
+
+
+def nodal_matrices(nodes: Array, alpha: float) -> tuple[Array, Array]:
+    """The weighted stiffness and mass matrices of the hat functions, without the one at the top."""
+    grams = gram_matrices(nodes[:-1] / nodes[1:], alpha, 1) * nodes[1:, None, None] ** (alpha + 1)
+    hats = np.array([[0.5, -0.5], [0.5, 0.5]])
+    slopes = grams[:, 0, 0] / np.diff(nodes) / np.diff(nodes)
+    cells = np.arange(len(grams))[:, None] + [0, 1]
+    matrices = np.zeros((2, len(nodes), len(nodes)))
+    place: Any = cells[:, :, None], cells[:, None, :]
+    np.add.at(matrices[0], place, slopes[:, None, None] * [[1, -1], [-1, 1]])
+    np.add.at(matrices[1], place, hats @ grams @ hats.T)
+    return matrices[0, :-1, :-1], matrices[1, :-1, :-1]

@@ -1,0 +1,65 @@
+"""Files for ParaView."""
+
+from collections.abc import Callable, Iterable
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from dolfinx import fem, io
+
+from dolfrac import parallel
+from dolfrac.domains.attachments import attachments
+from dolfrac.domains.data import geometry_element
+from dolfrac.domains.layered import Layered, extrudable
+from dolfrac.errors import InputError
+from dolfrac.output import grids
+from dolfrac.output.staging import staged, writable
+
+type _Frames = Iterable[tuple[float, fem.Function]]
+
+_LINEAR = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra", "prism": "wedge"}
+
+
+def save(path: str | PathLike[str], field: fem.Function | Layered) -> None:
+    """Write a function. A cylinder that DOLFINx cannot hold becomes a series whose time is y. Collective."""
+    mesh = field.space.mesh if isinstance(field, Layered) else field.function_space.mesh
+    comm = parallel.lasting(mesh.comm)
+    target = writable(comm, path, ENDINGS, attachments(mesh).sources)
+    frames: _Frames
+    if not isinstance(field, Layered):
+        frames = [(0.0, field)]
+    elif extrudable(field.space):
+        frames = [(0.0, field.function())]
+    elif target.suffix.lower() == ".vtu":
+        raise InputError("This cylinder is saved as a series in y, which a .vtu file cannot hold. Use .xdmf.")
+    else:
+        layers = zip(field.heights, field.layers().T, strict=True)
+        frames = ((float(y), field.space.function(values, name="U")) for y, values in layers)
+    with staged(comm, target) as scratch:
+        _WRITERS[target.suffix.lower()](comm, scratch, frames)
+
+
+def _xdmf(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
+    with io.XDMFFile(comm, path, "w") as file:
+        for index, (time, function) in enumerate(frames):
+            mesh = function.function_space.mesh
+            if index == 0:
+                file.write_mesh(mesh)
+            file.write_function(grids.nodal(function, geometry_element(mesh).degree), time)
+
+
+def _vtu(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
+    ((_, function),) = frames
+    grid = grids.gathered(function)
+    with parallel.together(comm):
+        if grid is not None:
+            import meshio
+
+            curved = f"VTK_LAGRANGE_{'curve' if grid.kind == 'interval' else grid.kind}".upper()
+            kind = _LINEAR.get(grid.kind, grid.kind) if grid.degree == 1 else curved
+            points = np.pad(grid.points, ((0, 0), (0, 3 - grid.points.shape[1])))
+            meshio.Mesh(points, [(kind, grid.cells)], {function.name: grid.values}).write(path, "vtu")
+
+
+_WRITERS: dict[str, Callable[[parallel.Comm, Path, _Frames], None]] = {".xdmf": _xdmf, ".vtu": _vtu}
+ENDINGS = tuple(_WRITERS)

@@ -1,0 +1,60 @@
+"""One picture of a solution, drawn on rank 0."""
+
+import pickle
+import subprocess
+import sys
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfrac import parallel
+from dolfrac.domains.attachments import attachments
+from dolfrac.domains.layered import Layered, extrudable
+from dolfrac.errors import InputError
+from dolfrac.output import grids
+from dolfrac.output.staging import staged, writable
+
+ENDINGS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+
+
+def plot(path: str | PathLike[str] | None, field: fem.Function | Layered, title: str) -> None:
+    """Save a picture, or without `path` show it in a window. Collective."""
+    scene: dict[str, Any] = {"title": title}
+    if isinstance(field, Layered):
+        if not extrudable(field.space):
+            raise InputError(
+                "The cylinder can be drawn over straight cells of degree 1 in one or two dimensions. "
+                "Save it with extended=True, and step through y in ParaView."
+            )
+        scene["heights"], field = field.heights, field.function()
+    mesh = field.function_space.mesh
+    comm = parallel.lasting(mesh.comm)
+    target = None if path is None else writable(comm, path, ENDINGS, attachments(mesh).sources)
+    grid = grids.gathered(field)
+    scene |= {"name": field.name, **(vars(grid) if grid else {})}
+    if target is None:
+        parallel.on_root(comm, lambda: _render(scene, None))
+        return
+    with staged(comm, target) as scratch:
+        parallel.on_root(comm, lambda: _render(scene, scratch))
+
+
+def _render(scene: dict[str, Any], path: Path | None) -> None:
+    """Draw in a process of its own, because VTK kills its process where there is no OpenGL."""
+    scene = {key: np.asarray(value) if isinstance(value, np.ndarray) else value for key, value in scene.items()}
+    command = [sys.executable, "-P", str(Path(__file__).with_name("render.py"))]
+    run = subprocess.run(command, input=pickle.dumps((scene, path)), capture_output=True, check=False)
+    if run.returncode != 0:
+        last = run.stderr.decode(errors="replace").strip().rpartition("\n")[2][:300]
+        cure = (
+            ""
+            if run.returncode == 2
+            else (
+                " PyVista needs OpenGL: on Debian or Ubuntu, apt-get install libegl1 libgl1-mesa-dri libosmesa6."
+                " Saving for ParaView needs none of that."
+            )
+        )
+        raise InputError(f"Cannot draw the picture: {last or f'signal {-run.returncode}'}{cure}")

@@ -1,0 +1,96 @@
+"""Problem -> linear system -> coefficients -> solution."""
+
+import time
+from typing import Any
+
+from dolfrac import checks, parallel
+from dolfrac.classical.solver import Classical
+from dolfrac.discretization import Discretization, Method
+from dolfrac.errors import InputError, warn
+from dolfrac.extension.method import Extension
+from dolfrac.problem import Problem
+from dolfrac.solution import Solution
+from dolfrac.system import Solver
+
+_NAMES = {"Extension": "extension", "Classical": "classical", "Schrodinger": "schrodinger"}
+
+
+def discretize(problem: Problem, method: Method | None = None, *, tol: float = 1e-6) -> Discretization:
+    """Turn `problem` into a symmetric positive definite system, without solving it. Collective."""
+    method = _checked(problem, method, tol)
+    with parallel.working(problem._comm):
+        discretization = method._discretize(problem, tol)
+    warn(discretization._warnings)
+    return discretization
+
+
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    solver: Solver | None = None,
+    *,
+    tol: float = 1e-6,
+    exact: Any = None,
+    probes: Any = (),
+) -> Solution:
+    """Solve `problem`. Collective.
+
+    Args:
+        method: By default `Extension()`.
+        solver: `Classical()`, the default, or `Schrodinger()`.
+        tol: Bounds the relative error of all but the mesh of the domain. If parameters that were
+            fixed put it out of reach, a warning gives the error.
+        exact: A known solution, in any form that f may take, for the report's `l2_error`.
+        probes: Points of shape (n, d) for the report's `probes`.
+
+    Raises:
+        InputError: The input cannot be used.
+        ConvergenceError: `tol` could not be reached.
+    """
+    method = _checked(problem, method, tol)
+    solver = Classical() if solver is None else solver
+    if isinstance(solver, type) or not hasattr(solver, "_solve"):
+        raise InputError(f"solver must be dolfrac.Classical() or dolfrac.Schrodinger(), not {solver!r}.")
+    exact = None if exact is None else problem._datum(exact, "exact")
+    comm = problem._comm
+    with parallel.working(comm):
+        start = time.perf_counter()
+        discretization = method._discretize(problem, tol)
+        space = discretization._space
+        sample = space.sampler(probes)  # a misplaced probe is found before the solve
+        assembled = time.perf_counter()
+        result = solver._solve(discretization._system, tol)
+        solved = time.perf_counter()
+        report = {
+            "schema": 1,
+            "operator": problem.operator,
+            "method": _NAMES[type(method).__name__],
+            "solver": _NAMES[type(solver).__name__],
+            "s": problem.s,
+            "tol": float(tol),
+            "ranks": comm.size,
+            "unknowns": space.size,
+            "system_unknowns": discretization._system.size,
+            "energy": parallel.dot(comm, discretization._load, result.trace),
+            "probes": sample(result.trace).tolist(),
+            **({} if exact is None else {"l2_error": space.l2_error(result.trace, exact)}),
+            "seconds": comm.bcast({"assemble": assembled - start, "solve": solved - assembled}),
+            "warnings": [*space.warnings, *discretization._warnings, *result.warnings],
+            **discretization._report,
+            **result.report,
+        }
+        solution = Solution(problem, discretization, result, report)
+    warn((*discretization._warnings, *result.warnings))
+    return solution
+
+
+def _checked(problem: Problem, method: Method | None, tol: float) -> Method:
+    """Check what `solve` and `discretize` share, and return the method to use."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a dolfrac.Problem, not {type(problem).__name__}.")
+    checks.number("tol", tol, 0, 1)
+    if method is None:
+        return Extension()
+    if isinstance(method, type) or not hasattr(method, "_discretize"):
+        raise InputError(f"method must be an object such as dolfrac.Extension(), not {method!r}.")
+    return method

@@ -1,0 +1,1 @@
+"""Schrödingerization: a linear system as the steady state of a Hamiltonian system."""

@@ -1,0 +1,120 @@
+"""The `Schrodinger` solver, and `schrodingerize` for any matrix."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfrac import checks, parallel
+from dolfrac.classical.solver import Classical
+from dolfrac.errors import ConvergenceError, InputError, warn
+from dolfrac.schrodinger.emulation import Emulation
+from dolfrac.schrodinger.matrices import as_system
+from dolfrac.schrodinger.outcome import Outcome
+from dolfrac.schrodinger.parameters import Parameters, check_grid
+from dolfrac.schrodinger.warp import Warp
+from dolfrac.system import LinearSystem, Result
+
+_ENGINES = {"lanczos": "lanczos", "slepc": "literal"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schrodinger(Parameters):
+    """Emulates the quantum algorithm of arXiv:2505.01602, with all the errors of its discretisation.
+
+    What is left out is chosen from `tol` and the spectrum. What is given is obeyed, with a warning if it
+    spoils the result.
+
+    Args:
+        T: The time for which du/dt = -A u + b runs towards its steady state.
+        L, R: The warped phase p lies in the periodic interval [-L, R).
+        Np: The number of points in p, a power of two.
+        recover_at: x is read at the first grid point p >= recover_at, by default 1.
+        profile: The initial wave: "erf" is smooth; "exp" is e^-|p|, which needs far more points.
+        engine: "lanczos" evolves the 2 x 2 blocks of A's eigenbasis in closed form. "slepc" evolves each
+            Fourier mode by matrix exponentials, which is much slower and gives the same result.
+    """
+
+    engine: str = "lanczos"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("engine", self.engine, _ENGINES)
+
+    def _solve(self, system: LinearSystem, tol: float) -> Result:
+        comm, bounds = system.comm, _bounds(system)
+        kappa = bounds[1] / bounds[0]
+        reference = None
+        # The error of u can exceed that of x, so the choice is checked and, if need be, made again.
+        for part in (tol / 8, tol / 200):
+            warp = self._choose(bounds, tol, part)
+            check_grid(warp, kappa)
+            outcome = self._evolve(system, warp, bounds)
+            if reference is None:
+                reference = Classical()._solve(system, max(tol / 100, 1e-12)).trace
+            trace = system.trace(outcome.x)
+            error = parallel.norm(comm, trace - reference) / (parallel.norm(comm, reference) or 1.0)
+            culprits = self._culprits(warp, bounds, tol)
+            if error <= tol / 2 or culprits:
+                break
+
+        warnings = outcome.warnings
+        if not error <= tol:
+            given = [name for name in ("T", "L", "R", "Np", "recover_at") if getattr(self, name) is not None]
+            missed = f"The Schrödingerized solution is {error:.1e} from the classical one, which misses tol={tol:g}"
+            if not given or not np.isfinite(error):
+                raise ConvergenceError(f"{missed}. Rounding limits it at kappa = {kappa:.1e}: loosen tol.")
+            reason = "; ".join(culprits) or f"leave {' and '.join(given)} to be chosen"
+            warnings = (f"{missed}: {reason}.", *warnings)
+        report = {
+            **{name: getattr(warp, name) for name in ("T", "L", "R", "Np", "recover_at", "profile")},
+            "engine": self.engine,
+            "qubits": (system.size - 1).bit_length() + 1 + (warp.Np - 1).bit_length(),
+            "kappa": kappa,
+            "success_probability": outcome.success_probability,
+            "error_vs_classical": error,
+            **outcome.report,
+        }
+        emulation = Emulation(system, warp, outcome.x, report, warnings)
+        return Result(trace, lambda: outcome.x, {"schrodinger": report}, warnings, emulation)
+
+    def _evolve(self, system: LinearSystem, warp: Warp, bounds: tuple[float, float]) -> Outcome:
+        if parallel.norm(system.comm, system.rhs) == 0:
+            return Outcome(np.zeros_like(system.rhs), 0.0)
+        return import_module(f"dolfrac.schrodinger.{_ENGINES[self.engine]}").evolve(system, warp, bounds)
+
+
+def _bounds(system: LinearSystem) -> tuple[float, float]:
+    low, high = system.comm.bcast(system.bounds())
+    if not low > 1e-15 * abs(high):
+        raise InputError(
+            "A is not positive definite, or is singular to rounding: its smallest eigenvalue is at most "
+            f"{low:.2g}, and its largest is {high:.2g}. Give a symmetric positive definite matrix; "
+            "for an extension, use assembly='modes'."
+        )
+    return low, high
+
+
+def schrodingerize(
+    A: Any, b: Any, *, tol: float = 1e-6, comm: parallel.Comm = MPI.COMM_WORLD, **options: Any
+) -> Emulation:
+    """Solve A x = b by Schrödingerization. Collective.
+
+    Args:
+        A: A real symmetric positive definite matrix: NumPy or SciPy, the same on every rank, or PETSc.
+        b: A vector: NumPy, the same on every rank, or PETSc.
+        tol: Bounds the relative error of x.
+        comm: The ranks that share the work. A PETSc matrix brings its own.
+        options: The arguments of `Schrodinger`.
+    """
+    solver, tol = Schrodinger(**options), checks.number("tol", tol, 0, 1)
+    system = as_system(A, b, comm)
+    with parallel.working(system.comm):
+        result = solver._solve(system, tol)
+    emulation: Emulation = result.emulation
+    _ = emulation.x  # gathered now, so that one rank alone may look at it
+    warn(result.warnings)
+    return emulation

@@ -1,0 +1,76 @@
+"""The ends of the spectrum of a symmetric matrix, by SLEPc."""
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from dolfrac import linalg
+from dolfrac.errors import ConvergenceError
+
+_DENSE = 200  # up to this size LAPACK is quicker, and Krylov methods run out of space
+_TOL = 1e-4
+
+
+def lowest(matrix: PETSc.Mat, mass: PETSc.Mat | None = None, shift: float = 0.0) -> float:
+    """The smallest eigenvalue, to four digits or better. Collective.
+
+    `shift` must lie below it. If it does not, the result is some number no greater than `shift`.
+    """
+    if matrix.getSize()[0] <= _DENSE:
+        return float(_all(matrix, mass)[0])
+    eps = _solver(matrix, mass)
+    eps.setTarget(shift)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+    transform = eps.getST()
+    transform.setType("sinvert")
+    transform.getKSP().setType("preonly")
+    pc = transform.getKSP().getPC()
+    linalg.use_cholesky(pc)
+    # MUMPS counts negative and zero pivots only with these two settings.
+    options = PETSc.Options(transform.getKSP().getOptionsPrefix())
+    options["mat_mumps_icntl_13"] = options["mat_mumps_icntl_24"] = 1
+    try:
+        eps.setFromOptions()
+        eps.setUp()
+    finally:
+        del options["mat_mumps_icntl_13"], options["mat_mumps_icntl_24"]
+    if pc.getType() == "cholesky" and any(pc.getFactorMatrix().getInertia()[:2]):
+        return shift
+    return _first(eps)
+
+
+def highest(matrix: PETSc.Mat) -> float:
+    """The largest eigenvalue, to three digits or better. Collective."""
+    if matrix.getSize()[0] <= _DENSE:
+        return float(_all(matrix, None)[-1])
+    eps = _solver(matrix, None)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    eps.setTolerances(10 * _TOL)
+    eps.setFromOptions()
+    return _first(eps)
+
+
+def _all(matrix: PETSc.Mat, mass: PETSc.Mat | None) -> np.ndarray:
+    weight = None if mass is None else linalg.gather(mass).toarray()
+    return scipy.linalg.eigvalsh(linalg.gather(matrix).toarray(), weight)
+
+
+def _solver(matrix: PETSc.Mat, mass: PETSc.Mat | None) -> SLEPc.EPS:
+    eps = SLEPc.EPS().create(matrix.comm)
+    eps.setOptionsPrefix(linalg.PREFIX)
+    eps.setOperators(matrix, mass)
+    eps.setProblemType(SLEPc.EPS.ProblemType.HEP if mass is None else SLEPc.EPS.ProblemType.GHEP)
+    eps.setDimensions(1, 16)
+    eps.setTolerances(_TOL, 5000)
+    return eps
+
+
+def _first(eps: SLEPc.EPS) -> float:
+    eps.solve()
+    if eps.getConverged() < 1:
+        raise ConvergenceError(
+            f"SLEPc found no end of the spectrum in {eps.getIterationNumber()} iterations. "
+            f"Its options start with -{linalg.PREFIX}eps_."
+        )
+    return float(eps.getEigenvalue(0).real)

@@ -1,0 +1,149 @@
+"""What a method hands to a solver, and what the solver hands back."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfrac import linalg, parallel, spectrum
+from dolfrac.domains.space import Space
+from dolfrac.parallel import Array, Comm
+
+
+class LinearSystem:
+    """A symmetric positive definite system A x = b, distributed by rows.
+
+    Each of the `len(order)` points that a rank owns carries `width` consecutive unknowns, and
+    `trace` combines them into the value of u there.
+    """
+
+    width = 1
+
+    def __init__(self, comm: Comm, order: Array) -> None:
+        self.comm = comm
+        self.order = order  # sorting by it puts the points in an order that no partition changes
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """A, assembled on first use. Collective."""
+        raise NotImplementedError
+
+    @cached_property
+    def rhs(self) -> Array:
+        """This rank's part of b. Collective."""
+        raise NotImplementedError
+
+    @cached_property
+    def size(self) -> int:
+        """The number of unknowns. Collective."""
+        return self.comm.allreduce(len(self.order)) * self.width
+
+    def trace(self, x: Array) -> Array:
+        """This rank's values of u, from its part of a solution."""
+        return x[:: self.width]
+
+    def blocks(self) -> Iterator[tuple[PETSc.Mat, slice]]:
+        """The independent diagonal blocks of A, each with its place in this rank's unknowns. Collective."""
+        yield self.matrix, slice(None)
+
+    def bounds(self) -> tuple[float, float]:
+        """The smallest and the largest eigenvalue of A. Collective."""
+        return spectrum.lowest(self.matrix), spectrum.highest(self.matrix)
+
+    def permutation(self) -> Array:
+        """For each unknown of `to_scipy`, its row in `matrix`. Collective."""
+        points = np.argsort(linalg.gather_vector(self.comm, self.order), kind="stable")
+        return (points[:, None] * self.width + np.arange(self.width)).ravel()
+
+    def to_scipy(self) -> tuple[sp.csr_array, Array]:
+        """The whole of A and b on every rank, in an order that no partition changes. Collective."""
+        rows = self.permutation()
+        matrix = linalg.gather(self.matrix)[rows][:, rows]
+        matrix.sort_indices()
+        return matrix, linalg.gather_vector(self.comm, self.rhs)[rows]
+
+
+class MatrixSystem(LinearSystem):
+    """A system that is just its matrix. The first of each point's unknowns is u."""
+
+    def __init__(self, comm: Comm, matrix: PETSc.Mat, rhs: Array, order: Array, width: int = 1) -> None:
+        super().__init__(comm, order)
+        self.matrix, self.rhs, self.width = matrix, rhs, width
+
+
+class ShiftedSystem(LinearSystem):
+    """The family (shifts[j] K + M) w_j = amplitudes[j] load, with u = sum of amplitudes[j] w_j.
+
+    As one system it is block diagonal, in the unknowns x_j = D_j^(1/2) w_j. D_j is the block's diagonal
+    times a bound of what remains, so every block has norm about 1, however the meshes are graded.
+    """
+
+    def __init__(self, space: Space, load: Array, shifts: Array, amplitudes: Array) -> None:
+        super().__init__(space.comm, space.order)
+        self.space, self.load, self.shifts, self.amplitudes = space, load, shifts, amplitudes
+        self.width = len(shifts)
+
+    @cached_property
+    def scaling(self) -> Array:
+        """D_j^(-1/2), a column for each block. Collective."""
+        pair = self.space.stiffness, self.space.mass
+        (k, m), (k_sums, m_sums) = map(linalg.diagonal, pair), map(linalg.absolute_row_sums, pair)
+        norms = [parallel.largest(self.comm, (mu * k_sums + m_sums) / (mu * k + m)) for mu in self.shifts]
+        return ((np.outer(k, self.shifts) + m[:, None]) * norms) ** -0.5
+
+    @cached_property
+    def rhs(self) -> Array:
+        return (self.scaling * self.amplitudes * self.load[:, None]).ravel()
+
+    def members(self, x: Array) -> Array:
+        """The w_j as columns, from a solution."""
+        return x.reshape(-1, self.width) * self.scaling
+
+    def trace(self, x: Array) -> Array:
+        return self.members(x) @ self.amplitudes
+
+    def _block(self, j: int) -> PETSc.Mat:
+        block = self.space.mass.copy()
+        block.axpy(self.shifts[j], self.space.stiffness, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        scale = linalg.vector(block, self.scaling[:, j])
+        block.diagonalScale(scale, scale)
+        block.setOption(PETSc.Mat.Option.SPD, True)
+        return block
+
+    def blocks(self) -> Iterator[tuple[PETSc.Mat, slice]]:
+        for j in range(self.width):
+            yield self._block(j), slice(j, None, self.width)
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        parts = [linalg.to_rows(block).tocoo() for block, _ in self.blocks()]
+        rows = np.concatenate([part.row * self.width + j for j, part in enumerate(parts)])
+        columns = np.concatenate([part.col * self.width + j for j, part in enumerate(parts)])
+        entries = np.concatenate([part.data for part in parts])
+        return linalg.from_rows(self.comm, sp.csr_array((entries, (rows, columns)), (len(self.rhs), self.size)))
+
+    def bounds(self) -> tuple[float, float]:
+        # A Rayleigh quotient of any block lies between those of the two outer ones, up to their norms.
+        outer = [self._block(int(j)) for j in (np.argmax(self.shifts), np.argmin(self.shifts))]
+        return min(map(spectrum.lowest, outer)), 1.0
+
+
+@dataclass(frozen=True)
+class Result:
+    """A solver's answer. `coefficients` gives this rank's part of x; it is collective, and may be costly."""
+
+    trace: Array
+    coefficients: Callable[[], Array]
+    report: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    emulation: Any = None
+
+
+class Solver(Protocol):
+    """Solves any `LinearSystem`, spending at most half of `tol`: the other half is the method's."""
+
+    def _solve(self, system: LinearSystem, tol: float) -> Result: ...

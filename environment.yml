@@ -1,0 +1,24 @@
+# DOLFINx from conda-forge. Afterwards: pip install --no-deps .
+name: dolfrac
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - mpich
+  - mpi4py
+  - petsc4py
+  - slepc4py
+  - c-compiler
+  - python-gmsh
+  - h5py
+  - matplotlib-base
+  - meshio
+  - numpy>=2
+  - psutil
+  - pyvista
+  - rich
+  - scipy
+  - threadpoolctl
+  - typer
+  - pip
