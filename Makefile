@@ -11,6 +11,10 @@ $(VENV)/ready: pyproject.toml scripts/setup.sh
 demo: setup
 	$(BIN)/python demos/lshape.py
 
+# MPICH spins while it waits, which is slow with more ranks than cores.
+test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 100
+
 test: setup
 	$(BIN)/python -m pytest -q
 	$(BIN)/mpiexec -n 2 $(BIN)/python -m pytest -q -m mpi

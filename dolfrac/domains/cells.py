@@ -94,7 +94,7 @@ def reordered(kind: str, connectivity: Array, convention: str) -> Array:
         return connectivity
     complete = lagrange(kind, DEGREE[kind][count]).dim
     permutation = getattr(dolfinx.cpp.io, f"perm_{convention}")(CellType[kind], complete)
-    return connectivity[:, np.argsort(permutation[:count])]
+    return connectivity[:, permutation[:count]]
 
 
 def fingerprints(vertices: Array) -> Array:

@@ -83,9 +83,19 @@ def _load(path: Path) -> tuple[RawMesh, list[Path], tuple[str, ...]]:
 def _parse(path: Path, content: bytes) -> tuple[RawMesh, list[Path]]:
     if path.suffix.lower() in (".xdmf", ".xmf"):
         return xdmf.read(path, content)
-    if (msh.version(content) or "").startswith(("2", "4.1")):
+    if version := msh.version(content):
+        if not version.startswith(("2", "4.1")):
+            raise InputError(f"'{path}' has gmsh's format {version}. Save it again as 4.1 or 2.2.")
         return msh.read(content), []
-    raise InputError(f"'{path}' is neither a gmsh mesh of format 2.2 or 4.1, nor XDMF. Convert it to one.")
+    from dolfrac.domains.formats import others
+
+    forms = others.formats(path)
+    if "gmsh" in forms and not content.lstrip().startswith(b"("):  # ANSYS uses the ending too
+        raise ValueError("it does not start with $MeshFormat, as gmsh meshes do")
+    if not forms:
+        known = " ".join(sorted({*others.endings(), ".xdmf", ".geo"}))
+        raise InputError(f"The ending of '{path}' names no mesh format. These do: {known}")
+    return others.read(path, content, forms[0]), []
 
 
 def _extras(raw: RawMesh, sources: list[Path], warnings: tuple[str, ...]) -> Attachments:

@@ -10,12 +10,12 @@ import scipy.linalg
 import scipy.special
 import ufl
 from dolfinx import default_scalar_type, fem
-from dolfinx.mesh import exterior_facet_indices
 from petsc4py import PETSc
 
 from dolfrac import linalg, parallel, spectrum
 from dolfrac.domains import quality
 from dolfrac.domains.assembly import Unknowns, input_nodes, integral, node_coordinates
+from dolfrac.domains.boundary import boundary_facets
 from dolfrac.domains.box import Box, Domain
 from dolfrac.domains.data import Datum
 from dolfrac.domains.sampling import as_points, interpolator
@@ -33,9 +33,8 @@ class Space:
         self.dim = int(mesh.geometry.dim)
         self.V = fem.functionspace(mesh, ("Lagrange", 1))
         tdim = mesh.topology.dim
-        mesh.topology.create_connectivity(tdim - 1, tdim)
-        facets = exterior_facet_indices(mesh.topology)
-        self.unknowns = Unknowns(self.V, fem.locate_dofs_topological(self.V, tdim - 1, facets))
+        facets = boundary_facets(mesh)
+        self.unknowns = Unknowns(self.V, fem.locate_dofs_topological(self.V, tdim - 1, facets, remote=False))
         self.comm, self.size = self.unknowns.comm, self.unknowns.size
         if not self.comm.allreduce(len(facets)):
             raise InputError(

@@ -55,7 +55,7 @@ def gathered(function: fem.Function) -> Grid | None:
     cells = numbers[V.dofmap.list[: mesh.topology.index_map(mesh.topology.dim).size_local]]
     order = dolfinx.cpp.io.perm_vtk(mesh.topology.cell_type, len(reference.nodes(kind, degree)))
     points = node_coordinates(V)[: index_map.size_local]
-    parts = parallel.lasting(mesh.comm).gather((points, cells[:, order], function.x.array[: len(points)]))
+    parts = parallel.lasting(mesh.comm).gather((points, cells[:, np.argsort(order)], function.x.array[: len(points)]))
     if parts is None:
         return None
     return Grid(kind, degree, *(np.concatenate(pieces) for pieces in zip(*parts, strict=True)))

@@ -20,7 +20,7 @@ from dolfrac.system import LinearSystem
 
 _BATCH = 2048  # neighbouring modes are evolved as one vector of about this many entries
 _ANGLE = 100.0  # the norm of H times a step; MFN fails silently on long intervals
-_MAX_WORK = 1e13  # matrix entries times the norm of H T, summed over a rank's modes: days
+_MAX_WORK = 5e12  # matrix entries times the norm of H T, summed over a rank's modes: hours
 
 
 class _ExponentialStep:
@@ -53,7 +53,7 @@ def evolve(system: LinearSystem, warp: Warp, bounds: tuple[float, float]) -> Out
     work = (matrix.nnz + 60 * size) * warp.Np / 4 * math.pi / warp.spacing * bounds[1] * warp.T / comm.size
     if work > _MAX_WORK:
         raise InputError(
-            f"Evolving Np = {warp.Np:,} modes of {size:,} unknowns one by one would take days "
+            f"Evolving Np = {warp.Np:,} modes of {size:,} unknowns one by one would take hours "
             f"({work:.0e} operations; the limit is {_MAX_WORK:.0e}). engine='lanczos' gives the same result."
         )
     checks.require_memory(40 * size * warp.Np * comm.size, "The state of every mode", "Use engine='lanczos'.")

@@ -56,6 +56,8 @@ class Parameters:
         Np = self.Np or 2 ** max(1, math.ceil(math.log2((L + R) / spacing)))
         if self.Np and not self.L:
             L = min(L, max(Np * _MAX_SPACING - R, R))
+        elif not self.L:  # spare points go into length, since a finer grid would raise the norm of H
+            L = Np * spacing - R
         return Warp(float(self.T or T), float(L), float(R), int(Np), self._recovery, self.profile, tol)
 
     def _culprits(self, warp: Warp, bounds: tuple[float, float], tol: float) -> list[str]:

@@ -1,0 +1,59 @@
+"""What the benchmarks share. Every figure is a ratio of times taken in one run, on one thread a rank."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+
+
+def timed(task, repeats=1):
+    """The shortest time of `task` over all ranks, and its last result."""
+    from mpi4py import MPI
+
+    best = float("inf")
+    for _ in range(repeats):
+        MPI.COMM_WORLD.Barrier()
+        start = time.perf_counter()
+        result = task()
+        MPI.COMM_WORLD.Barrier()
+        best = min(best, time.perf_counter() - start)
+    return best, result
+
+
+def peak_bytes():
+    """The most memory that this process has held."""
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def isolated(case, *arguments, ranks=1):
+    """Run the function `case` of the main script in new processes, and return what it returns."""
+    launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, sys.argv[0], "--case", case.__name__, json.dumps(arguments)]
+    output = subprocess.check_output(command, env=os.environ | ONE_THREAD, text=True)
+    return json.loads(output.splitlines()[-1])
+
+
+def show(label, value, target=None, at_most=True):
+    """Print a figure, and whether it meets its target."""
+    verdict = ""
+    if target is not None:
+        met = value <= target if at_most else value >= target
+        verdict = f"  (target {'<=' if at_most else '>='} {target:g}: {'met' if met else 'MISSED'})"
+    print(f"  {label:<58}{value:>10.3g}{verdict}", flush=True)
+
+
+def run(main, namespace):
+    """Run `main`, or the one case that `isolated` asked for."""
+    if sys.argv[1:2] != ["--case"]:
+        main()
+        return
+    from mpi4py import MPI
+
+    result = namespace[sys.argv[2]](*json.loads(sys.argv[3]))
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(result))
