@@ -14,6 +14,7 @@ dependencies:
   - h5py
   - matplotlib-base
   - meshio
+  - numba
   - numpy>=2
   - psutil
   - pyvista
@@ -22,3 +23,5 @@ dependencies:
   - threadpoolctl
   - typer
   - pip
+  - pip:
+      - pythoncdt>=2

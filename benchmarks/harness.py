@@ -57,3 +57,33 @@ def run(main, namespace):
     result = namespace[sys.argv[2]](*json.loads(sys.argv[3]))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))
+
+
+def unstructured_disc(unknowns):
+    """A Delaunay mesh of the unit disc through a sunflower's seeds, with about that many interior nodes."""
+    import numpy as np
+
+    k = np.arange(unknowns)
+    h = np.sqrt(np.pi / unknowns)
+    seeds = (1 - h / 2) * np.sqrt((k + 0.5) / unknowns) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * k)
+    rim = np.exp(2j * np.pi * np.linspace(0, 1, round(2 * np.pi / h), endpoint=False))
+    return delaunay_mesh(f"disc-{unknowns}", np.r_[seeds, rim].view(float).reshape(-1, 2))
+
+
+def delaunay_mesh(name, points):
+    """The Delaunay mesh of `points`. Its cells are kept under results/, since they take long to find."""
+    from mpi4py import MPI
+
+    import numpy as np
+    from scipy.spatial import Delaunay
+
+    from dolfrac.domains.distribute import create_mesh
+
+    comm, dim = MPI.COMM_WORLD, points.shape[1]
+    path = Path(__file__).parents[1] / "results" / "meshes" / f"{name}.npy"
+    if comm.rank == 0 and not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, Delaunay(points).simplices)
+    comm.Barrier()
+    mine = [np.array_split(whole, comm.size)[comm.rank] for whole in (np.load(path).astype(np.int64), points)]
+    return create_mesh(comm, "triangle" if dim == 2 else "tetrahedron", 1, *mine)

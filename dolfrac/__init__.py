@@ -12,9 +12,11 @@ from dolfrac.errors import ConvergenceError, DolfracError, DolfracWarning, Input
 
 if TYPE_CHECKING:
     from dolfrac.classical.solver import Classical
+    from dolfrac.comparison import compare
     from dolfrac.domains.box import Box
     from dolfrac.domains.reading import read_mesh
     from dolfrac.extension.method import Extension
+    from dolfrac.integral.method import Nonlocal
     from dolfrac.pipeline import discretize, solve
     from dolfrac.problem import Problem
     from dolfrac.schrodinger.solver import Schrodinger, schrodingerize
@@ -30,9 +32,11 @@ __all__ = [
     "DolfracWarning",
     "Extension",
     "InputError",
+    "Nonlocal",
     "Problem",
     "Schrodinger",
     "Solution",
+    "compare",
     "discretize",
     "read_mesh",
     "schrodingerize",
@@ -44,9 +48,11 @@ _HOMES = {
     "Box": "domains.box",
     "Classical": "classical.solver",
     "Extension": "extension.method",
+    "Nonlocal": "integral.method",
     "Problem": "problem",
     "Schrodinger": "schrodinger.solver",
     "Solution": "solution",
+    "compare": "comparison",
     "discretize": "pipeline",
     "read_mesh": "domains.reading",
     "schrodingerize": "schrodinger.solver",

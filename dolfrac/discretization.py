@@ -34,8 +34,9 @@ class Discretization:
         return self._system.to_scipy()
 
     def to_petsc(self) -> tuple[PETSc.Mat, PETSc.Vec]:
-        """Copies of A and b, distributed as the mesh is."""
-        return self._system.matrix.copy(), linalg.vector(self._system.matrix, self._system.rhs)
+        """Copies of A and b, distributed by rows, in an order that depends on the partition."""
+        matrix = linalg.from_rows(self._space.comm, linalg.to_rows(self._system.matrix))
+        return matrix, linalg.vector(matrix, self._system.rhs)
 
     def points(self) -> Array:
         """The free nodes, of shape (n, d): in the mesh's input order, or on a Box with x1 slowest."""

@@ -16,6 +16,8 @@ from dolfrac import __version__
 _PACKAGES = {
     "meshio": "most mesh formats",
     "h5py": "XDMF input",
+    "numba": "the nonlocal method",
+    "pythoncdt": "the integral operator by extension on triangles",
     "gmsh": ".geo files",
     "pyvista": "pictures",
     "matplotlib": "pictures",

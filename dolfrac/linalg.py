@@ -6,9 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import Array, Comm
 
 PREFIX = "dolfrac_"
+_SMALL = 5000  # up to this size, PETSc's own factorisation is quicker than MUMPS
+
+type Map = Callable[[Array], Array]
 
 
 def from_rows(comm: Comm, rows: sp.csr_array, own_columns: int | None = None) -> PETSc.Mat:
@@ -27,6 +31,8 @@ def from_rows(comm: Comm, rows: sp.csr_array, own_columns: int | None = None) ->
 
 def to_rows(matrix: PETSc.Mat) -> sp.csr_array:
     """This rank's rows of an assembled matrix, with global column numbers."""
+    if matrix.getType() == "python":
+        return matrix.getPythonContext().rows()
     if "dense" in matrix.getType():
         return sp.csr_array(matrix.getDenseArray(readonly=True).real)
     starts, columns, values = matrix.getValuesCSR()
@@ -55,7 +61,7 @@ def values_of(vec: PETSc.Vec) -> Array:
     return vec.array_r.real.copy()
 
 
-def multiplier(matrix: PETSc.Mat) -> Callable[[Array], Array]:
+def multiplier(matrix: PETSc.Mat) -> Map:
     """Return the function x -> matrix @ x. Both are collective."""
     source, target = matrix.createVecs()
 
@@ -77,10 +83,68 @@ def absolute_row_sums(matrix: PETSc.Mat) -> Array:
     return abs(to_rows(matrix)).sum(axis=1)
 
 
-def use_cholesky(pc: PETSc.PC) -> None:
+def use_cholesky(pc: PETSc.PC, size: int) -> None:
     """Make `pc` a direct solver, with the best package that this PETSc has."""
-    if PETSc.Sys.hasExternalPackage("mumps"):
+    if pc.comm.size == 1 and size <= _SMALL:
+        pc.setType("cholesky")
+        pc.setFactorSolverType("petsc")
+        pc.setFactorOrdering("nd")
+    elif PETSc.Sys.hasExternalPackage("mumps"):
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
     else:
         pc.setType("cholesky" if pc.comm.size == 1 else "redundant")
+
+
+def factorised(matrix: PETSc.Mat) -> Map:
+    """Factorise a symmetric positive definite matrix, and return b -> matrix^-1 b. Both are collective."""
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOperators(matrix)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    use_cholesky(pc, matrix.getSize()[0])
+    pc.setUp()
+    if matrix.comm.tompi4py().allreduce(abs(pc.getFailedReason())):
+        raise ConvergenceError("A sparse factorisation failed, for lack of memory or through rounding.")
+    source, target = matrix.createVecs()
+
+    def solve(values: Array) -> Array:
+        source.array[:] = values
+        pc.apply(source, target)
+        return values_of(target)
+
+    return solve
+
+
+class Callback:
+    """Lets PETSc call a map on arrays, as a symmetric matrix or as a preconditioner."""
+
+    def __init__(self, function: Map, rows: Callable[[], sp.csr_array] | None = None) -> None:
+        self._function, self.rows = function, rows
+
+    def apply(self, _owner: object, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        values = source.array_r
+        target.array[:] = self._function(np.array(values.real))
+        if np.iscomplexobj(values) and source.comm.tompi4py().allreduce(int(values.imag.any())):
+            target.array[:] += 1j * self._function(np.array(values.imag))
+
+    mult = multTranspose = applyTranspose = apply
+
+
+def shell(comm: Comm, count: int, multiply: Map, rows: Callable[[], sp.csr_array] | None = None) -> PETSc.Mat:
+    """A symmetric matrix with `count` rows on this rank, known by its product. `rows` forms those."""
+    matrix = PETSc.Mat().createPython(((count, None), (count, None)), Callback(multiply, rows), comm=comm)
+    matrix.setUp()
+    return matrix
+
+
+def nonzeros(matrix: PETSc.Mat) -> int:
+    """The number of stored entries on all ranks. Collective."""
+    return int(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+
+
+def kronecker_sum(first: PETSc.Mat, with_first: Array, second: PETSc.Mat, with_second: Array) -> PETSc.Mat:
+    """first (x) with_first + second (x) with_second, where the right factors are small. Collective."""
+    one, other = (
+        sp.kron(to_rows(x), sp.csr_array(y), format="csr") for x, y in ((first, with_first), (second, with_second))
+    )
+    return from_rows(first.comm.tompi4py(), one + other)

@@ -6,13 +6,15 @@ from typing import Any
 from dolfrac import checks, parallel
 from dolfrac.classical.solver import Classical
 from dolfrac.discretization import Discretization, Method
+from dolfrac.domains.box import dimension
 from dolfrac.errors import InputError, warn
 from dolfrac.extension.method import Extension
+from dolfrac.integral.method import Nonlocal
 from dolfrac.problem import Problem
 from dolfrac.solution import Solution
 from dolfrac.system import Solver
 
-_NAMES = {"Extension": "extension", "Classical": "classical", "Schrodinger": "schrodinger"}
+NAMES = {"Extension": "extension", "Nonlocal": "nonlocal", "Classical": "classical", "Schrodinger": "schrodinger"}
 
 
 def discretize(problem: Problem, method: Method | None = None, *, tol: float = 1e-6) -> Discretization:
@@ -36,7 +38,7 @@ def solve(
     """Solve `problem`. Collective.
 
     Args:
-        method: By default `Extension()`.
+        method: By default `Extension()`, but `Nonlocal()` for the integral operator in 1D and 2D.
         solver: `Classical()`, the default, or `Schrodinger()`.
         tol: Bounds the relative error of all but the mesh of the domain. If parameters that were
             fixed put it out of reach, a warning gives the error.
@@ -64,8 +66,8 @@ def solve(
         report = {
             "schema": 1,
             "operator": problem.operator,
-            "method": _NAMES[type(method).__name__],
-            "solver": _NAMES[type(solver).__name__],
+            "method": NAMES[type(method).__name__],
+            "solver": NAMES[type(solver).__name__],
             "s": problem.s,
             "tol": float(tol),
             "ranks": comm.size,
@@ -80,7 +82,7 @@ def solve(
             **result.report,
         }
         solution = Solution(problem, discretization, result, report)
-    warn((*discretization._warnings, *result.warnings))
+    warn((*space.fresh_warnings, *discretization._warnings, *result.warnings))
     return solution
 
 
@@ -90,7 +92,7 @@ def _checked(problem: Problem, method: Method | None, tol: float) -> Method:
         raise InputError(f"problem must be a dolfrac.Problem, not {type(problem).__name__}.")
     checks.number("tol", tol, 0, 1)
     if method is None:
-        return Extension()
+        return Nonlocal() if problem.operator == "integral" and dimension(problem.domain) < 3 else Extension()
     if isinstance(method, type) or not hasattr(method, "_discretize"):
         raise InputError(f"method must be an object such as dolfrac.Extension(), not {method!r}.")
     return method

@@ -1,11 +1,15 @@
 """The problem to be solved."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any
 
 from dolfrac import checks, parallel
 from dolfrac.domains.box import Box, Domain, dimension
 from dolfrac.domains.data import Datum, as_datum
+from dolfrac.domains.derived import region_mesh
+from dolfrac.domains.space import Space
+from dolfrac.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,18 +21,36 @@ class Problem:
         s: The order, strictly between 0 and 1.
         f: A number, a formula such as "sin(pi*x)", a callable in DOLFINx's convention (x has the shape
             (3, n)), a UFL expression or a Function.
-        operator: "spectral", the power of the Dirichlet Laplacian.
+        operator: "spectral", the power of the Dirichlet Laplacian, or "integral", the singular integral of
+            a function that is 0 everywhere outside the domain. They have different solutions.
+        region: Solve only on the cells with this tag: a name or number from the mesh file, or a pair
+            (MeshTags, number).
     """
 
     domain: Domain
     s: float
     f: Any = 1.0
     operator: str = "spectral"
+    _: KW_ONLY
+    region: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "s", checks.number("s", self.s, 0, 1))
-        checks.choice("operator", self.operator, ("spectral",))
+        checks.choice("operator", self.operator, ("spectral", "integral"))
         self._datum(self.f, "f")
+        if self._box and self.region is not None:
+            raise InputError("A Box has no tags, so it has no region. Make a smaller Box, or read a tagged mesh.")
+
+    @cached_property
+    def _domain(self) -> Domain:
+        return self.domain if self.region is None else region_mesh(self.domain, self.region)
+
+    @property
+    def _mesh(self) -> Any:
+        return self._box.mesh if self._box else self._domain
+
+    def _space(self, simplices: bool = False) -> Space:
+        return Space(self._domain, simplices=simplices, zero_outside=self.operator == "integral")
 
     @property
     def _comm(self) -> parallel.Comm:

@@ -10,12 +10,16 @@ from dolfrac.errors import ConvergenceError
 
 _DENSE = 200  # up to this size LAPACK is quicker, and Krylov methods run out of space
 _TOL = 1e-4
+_ZERO_PIVOT = 81  # PETSC_ERR_MAT_CH_ZRPVT
 
 
-def lowest(matrix: PETSc.Mat, mass: PETSc.Mat | None = None, shift: float = 0.0) -> float:
+def lowest(
+    matrix: PETSc.Mat, mass: PETSc.Mat | None = None, shift: float = 0.0, inverse: linalg.Map | None = None
+) -> float:
     """The smallest eigenvalue, to four digits or better. Collective.
 
     `shift` must lie below it. If it does not, the result is some number no greater than `shift`.
+    With a preconditioner `inverse`, the matrix is not factorised, and must be positive definite.
     """
     if matrix.getSize()[0] <= _DENSE:
         return float(_all(matrix, mass)[0])
@@ -24,15 +28,26 @@ def lowest(matrix: PETSc.Mat, mass: PETSc.Mat | None = None, shift: float = 0.0)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     transform = eps.getST()
     transform.setType("sinvert")
-    transform.getKSP().setType("preonly")
-    pc = transform.getKSP().getPC()
-    linalg.use_cholesky(pc)
+    ksp, pc = transform.getKSP(), transform.getKSP().getPC()
+    if inverse:
+        ksp.setType("cg")
+        ksp.setTolerances(rtol=_TOL / 100)
+        pc.setType("python")
+        pc.setPythonContext(linalg.Callback(inverse))
+        eps.setFromOptions()
+        return _first(eps)
+    ksp.setType("preonly")
+    linalg.use_cholesky(pc, matrix.getSize()[0])
     # MUMPS counts negative and zero pivots only with these two settings.
-    options = PETSc.Options(transform.getKSP().getOptionsPrefix())
+    options = PETSc.Options(ksp.getOptionsPrefix())
     options["mat_mumps_icntl_13"] = options["mat_mumps_icntl_24"] = 1
     try:
         eps.setFromOptions()
         eps.setUp()
+    except PETSc.Error as error:
+        if error.ierr != _ZERO_PIVOT:
+            raise
+        return shift
     finally:
         del options["mat_mumps_icntl_13"], options["mat_mumps_icntl_24"]
     if pc.getType() == "cholesky" and any(pc.getFactorMatrix().getInertia()[:2]):

@@ -52,7 +52,19 @@ class LinearSystem:
 
     def bounds(self) -> tuple[float, float]:
         """The smallest and the largest eigenvalue of A. Collective."""
-        return spectrum.lowest(self.matrix), spectrum.highest(self.matrix)
+        return spectrum.lowest(self.matrix, inverse=self.preconditioner()), spectrum.highest(self.matrix)
+
+    def preconditioner(self) -> linalg.Map | None:
+        """Something like A^-1, from a system whose matrix cannot be factorised. Collective."""
+        return None
+
+    def condensed(self) -> "tuple[LinearSystem, linalg.Map] | None":
+        """A system for u alone and the way from u to x, if the rest is easily eliminated. Collective."""
+        return None
+
+    def nonzeros(self) -> int:
+        """The number of entries of A, whether or not they are ever stored. Collective."""
+        return linalg.nonzeros(self.matrix)
 
     def permutation(self) -> Array:
         """For each unknown of `to_scipy`, its row in `matrix`. Collective."""
@@ -70,9 +82,14 @@ class LinearSystem:
 class MatrixSystem(LinearSystem):
     """A system that is just its matrix. The first of each point's unknowns is u."""
 
-    def __init__(self, comm: Comm, matrix: PETSc.Mat, rhs: Array, order: Array, width: int = 1) -> None:
+    def __init__(
+        self, comm: Comm, matrix: PETSc.Mat, rhs: Array, order: Array, width: int = 1, inverse: linalg.Map | None = None
+    ) -> None:
         super().__init__(comm, order)
-        self.matrix, self.rhs, self.width = matrix, rhs, width
+        self.matrix, self.rhs, self.width, self._inverse = matrix, rhs, width, inverse
+
+    def preconditioner(self) -> linalg.Map | None:
+        return self._inverse
 
 
 class ShiftedSystem(LinearSystem):
@@ -105,6 +122,9 @@ class ShiftedSystem(LinearSystem):
 
     def trace(self, x: Array) -> Array:
         return self.members(x) @ self.amplitudes
+
+    def nonzeros(self) -> int:
+        return linalg.nonzeros(self.space.mass) * self.width
 
     def _block(self, j: int) -> PETSc.Mat:
         block = self.space.mass.copy()

@@ -11,6 +11,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import scipy.linalg
+import scipy.spatial
 import ufl
 
 ROOT = Path(__file__).parents[1]
@@ -96,3 +97,15 @@ def report(*arguments, **options):
     done = run(*arguments, "--json", **options)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
+
+
+def disc(rings, grading=1.0):
+    """Points and triangles of the unit disc. Cells stay shapely, and shrink to the size rings^-grading at the rim."""
+    radii = 1 - np.linspace(1, 0, rings + 1) ** grading
+    counts = [
+        6 * k if grading == 1 else max(6, round(2 * np.pi * radii[k] / (radii[k] - radii[k - 1])))
+        for k in range(1, rings + 1)
+    ]
+    circles = [r * np.exp(2j * np.pi * np.arange(count) / count) for r, count in zip(radii[1:], counts, strict=True)]
+    points = np.concatenate([[0], *circles]).view(float).reshape(-1, 2)
+    return points, scipy.spatial.Delaunay(points).simplices.astype(np.int64)

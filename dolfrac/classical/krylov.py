@@ -10,10 +10,10 @@ from dolfrac.parallel import Array
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
-def solve(matrix: PETSc.Mat, rhs: Array, rtol: float, pc: str, prefix: str) -> tuple[Array, int]:
+def solve(matrix: PETSc.Mat, rhs: Array, rtol: float, pc: str | linalg.Map, prefix: str) -> tuple[Array, int]:
     """Solve by conjugate gradients, unless PETSc options say otherwise; also count iterations. Collective.
 
-    `pc` is a PETSc preconditioner, where "cholesky" is the best direct solver at hand.
+    `pc` is a PETSc preconditioner, where "cholesky" is the best direct solver at hand, or a function.
     """
     comm = matrix.comm.tompi4py()
     scale = parallel.norm(comm, rhs)
@@ -26,8 +26,11 @@ def solve(matrix: PETSc.Mat, rhs: Array, rtol: float, pc: str, prefix: str) -> t
     if not PETSc.Options(prefix).hasName("ksp_type"):
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
     ksp.setTolerances(rtol=rtol, atol=0.0, max_it=10_000)
-    if pc == "cholesky" and not PETSc.Options(prefix).hasName("pc_type"):
-        linalg.use_cholesky(ksp.getPC())
+    if callable(pc):
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(linalg.Callback(pc))
+    elif pc == "cholesky" and not PETSc.Options(prefix).hasName("pc_type"):
+        linalg.use_cholesky(ksp.getPC(), matrix.getSize()[0])
     else:
         ksp.getPC().setType(pc)
     b, x = linalg.vector(matrix, rhs / scale), matrix.createVecRight()
@@ -43,9 +46,10 @@ def solve(matrix: PETSc.Mat, rhs: Array, rtol: float, pc: str, prefix: str) -> t
         raise ConvergenceError(f"PETSc stopped with {_REASONS[reason]} after {iterations} iterations. {advice}")
 
     # Options can make PETSc accept anything, so look at the true residual too.
-    solution = linalg.values_of(x)
-    residual = parallel.norm(comm, rhs / scale - linalg.multiplier(matrix)(solution))
-    rounding = 1e3 * np.finfo(float).eps * parallel.norm(comm, linalg.diagonal(matrix) * solution)
-    if not residual <= 100 * rtol + rounding:
-        raise ConvergenceError(f"PETSc's solution leaves a relative residual of {residual:.1e}. {advice}")
+    solution, multiply = linalg.values_of(x), linalg.multiplier(matrix)
+    residual = parallel.norm(comm, rhs / scale - multiply(solution))
+    if not residual <= 100 * rtol:
+        noise = np.finfo(float).eps * np.random.default_rng(0).normal(size=len(rhs)) * solution
+        if not residual <= 1e3 * parallel.norm(comm, multiply(noise)):  # what rounding alone would leave
+            raise ConvergenceError(f"PETSc's solution leaves a relative residual of {residual:.1e}. {advice}")
     return scale * solution, iterations

@@ -29,10 +29,13 @@ class Classical:
             raise InputError(f"options_prefix must be a word such as 'my_', not {self.options_prefix!r}.")
 
     def _solve(self, system: LinearSystem, tol: float) -> Result:
+        if condensed := system.condensed():
+            result = self._solve(condensed[0], tol)
+            return Result(result.trace, lambda: condensed[1](result.trace), result.report)
         x, iterations = np.zeros_like(system.rhs), 0
         multigrid = isinstance(system, ShiftedSystem) and system.space.size > _SMALL and system.space.dim > 1
         for block, rows in system.blocks():
-            pc = "gamg" if multigrid else "cholesky"
+            pc = system.preconditioner() or ("gamg" if multigrid else "cholesky")
             x[rows], count = krylov.solve(block, system.rhs[rows], tol / 100, pc, self.options_prefix)
             iterations += count
         return Result(system.trace(x), lambda: x, {"classical": {"iterations": iterations}})

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 Json = Annotated[bool, Option("--json", help="Print the report as one JSON object.")]
 Tol = Annotated[float, Option(help="Relative error of all but the mesh of the domain.")]
+Exact = Annotated[str | None, Option(metavar="EXPR", help="A known solution, for the L2 error.")]
+Probes = Annotated[list[str] | None, Option(metavar="X,Y", help="Report u here; may be repeated.")]
 Plot = Annotated[str | None, Option(metavar="FILE", help="Save a picture: .png, .jpg, .pdf or .svg.")]
 
 
@@ -56,6 +58,10 @@ def constant(flag: str, text: str) -> float:
         raise InputError(f"{flag} needs a number, such as 0.5, 1/2 or pi, not {text!r}.") from None
 
 
+def points(probes: list[str] | None) -> list[list[float]]:
+    return [[constant("--probe", word) for word in text.split(",")] for text in probes or []]
+
+
 def whole_numbers(flag: str, text: str) -> list[int]:
     if not re.fullmatch(r"\s*-?\d{1,30}\s*([,x]\s*-?\d{1,30}\s*)*", text):
         raise InputError(f"{flag} needs a whole number, or several like 32,16, not {text!r}.")
@@ -81,13 +87,14 @@ class ProblemFlags:
     refine: Annotated[int | None, Option(help="Halve the mesh's edges this often.")] = None
     s: Annotated[str, Option("--s", metavar="S", help="The order, strictly between 0 and 1.")]
     f: Annotated[str, Option("--f", metavar="EXPR", help="The right-hand side, such as 'sin(pi*x)'.")] = "1"
-    operator: Annotated[str, Option(metavar="spectral", help="Which fractional Laplacian.")] = "spectral"
+    operator: Annotated[str, Option(metavar="spectral|integral", help="Which fractional Laplacian.")] = "spectral"
+    region: Annotated[str | None, Option(metavar="TAG", help="Solve only on the cells with this tag.")] = None
 
     def problem(self) -> "dolfrac.Problem":
         from dolfrac import checks
 
         s = checks.number("s", constant("--s", self.s), 0, 1)
-        return dolfrac.Problem(self._domain(), s, self.f, self.operator)
+        return dolfrac.Problem(self._domain(), s, self.f, self.operator, region=self.region)
 
     def _domain(self) -> "Domain":
         from dolfrac import checks
@@ -118,7 +125,7 @@ class ProblemFlags:
 
 @dataclass(frozen=True, kw_only=True)
 class MethodFlags:
-    method: Annotated[str | None, Option(metavar="extension", help="The discretisation.")] = None
+    method: Annotated[str | None, Option(metavar="extension|nonlocal", help="The discretisation.")] = None
     y_mesh: Annotated[str | None, Option(metavar="geometric|graded|uniform", help="The mesh in y.")] = None
     layers: Annotated[int | None, Option(help="Cells in y.")] = None
     gamma: Annotated[float | None, Option(help="The exponent of a graded mesh in y.")] = None
@@ -127,11 +134,16 @@ class MethodFlags:
         None
     )
 
-    def build(self) -> "Method":
+    def build(self) -> "Method | None":
+        """The method, or None if no flag asks for a particular one."""
         from dolfrac import checks
 
-        checks.choice("--method", self.method or "extension", ("extension",))
-        return dolfrac.Extension(**_given(self, "method"))
+        checks.choice("--method", self.method or "extension", ("extension", "nonlocal"))
+        options = _given(self, "method")
+        if self.method == "nonlocal":
+            _refuse(options, "on --method nonlocal, which has no y direction.")
+            return dolfrac.Nonlocal()
+        return dolfrac.Extension(**options) if self.method or options else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,17 +158,17 @@ class WarpFlags:
 
 @dataclass(frozen=True, kw_only=True)
 class SolverFlags(WarpFlags):
-    solver: Annotated[str, Option(metavar="classical|schrodinger", help="The solver.")] = "classical"
+    solver: Annotated[str | None, Option(metavar="classical|schrodinger", help="The solver.")] = None
     engine: Annotated[str | None, Option(metavar="lanczos|slepc", help="What evolves the Hamiltonian.")] = None
     options_prefix: Annotated[str | None, Option(help="The classical solver's prefix in PETSC_OPTIONS.")] = None
 
     def build(self) -> "Solver":
         from dolfrac import checks
 
-        checks.choice("--solver", self.solver, ("classical", "schrodinger"))
+        checks.choice("--solver", self.solver or "classical", ("classical", "schrodinger"))
         quantum = _given(self, "solver", "options_prefix")
         classical = _given(self, "solver", *quantum)
-        if self.solver == "classical":
+        if self.solver != "schrodinger":
             _refuse(quantum, "on the classical solver. Add --solver schrodinger.")
             return dolfrac.Classical(**classical)
         _refuse(classical, "on --solver schrodinger. Leave it out.")

@@ -6,7 +6,8 @@ from dolfrac.cli.printing import listing, reporting
 
 def command(json: Json = False) -> None:
     """Show versions, the scalar type, MPI, and what is missing."""
-    with reporting(json, lambda report: listing({**report, "missing": report["missing"] or "nothing"})) as emit:
+    with reporting(json) as emit:
         from dolfrac import environment
 
-        emit({"schema": 1, **environment.versions(), "missing": environment.missing()})
+        report = {"schema": 1, **environment.versions(), "missing": environment.missing()}
+        emit(report, listing(report | {"missing": report["missing"] or "nothing"}))

@@ -7,14 +7,16 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from dolfrac.tables import shown
+
 type Report = Mapping[str, Any]
 
 
 @contextmanager
-def reporting(as_json: bool, text: Callable[[Report], str] | None = None) -> Iterator[Callable[[Report], None]]:
-    """Yield the function that prints the report. With JSON, all else goes to standard error, PETSc's too."""
+def reporting(as_json: bool) -> Iterator[Callable[..., None]]:
+    """Yield the function that prints a report, or its text. With JSON, all else goes to standard error."""
     if not as_json:
-        yield lambda report: print((text or listing)(report))
+        yield lambda report, text=None: print(text or listing(report))
         return
     from mpi4py import MPI
 
@@ -22,20 +24,11 @@ def reporting(as_json: bool, text: Callable[[Report], str] | None = None) -> Ite
     with os.fdopen(os.dup(1), "w") as output:
         os.dup2(2, 1)  # for good: C libraries flush their buffers at exit
 
-        def emit(report: Report) -> None:
+        def emit(report: Report, _text: str | None = None) -> None:
             if MPI.COMM_WORLD.rank == 0:
                 print(json.dumps(report, allow_nan=False), file=output)
 
         yield emit
-
-
-def shown(value: Any) -> str:
-    """A value for people to read."""
-    if isinstance(value, float):
-        return f"{value:.2e}" if 0 < abs(value) < 1e-4 else f"{value:.8g}"
-    if isinstance(value, list):
-        return ", ".join(map(shown, value))
-    return "-" if value is None else str(value)
 
 
 def listing(report: Report, indent: str = "") -> str:

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 import dolfrac
-from dolfrac.cli.flags import Json, MethodFlags, Plot, ProblemFlags, SolverFlags, Tol, constant, grouped
+from dolfrac.cli.flags import Exact, Json, MethodFlags, Plot, Probes, ProblemFlags, SolverFlags, Tol, grouped, points
 from dolfrac.cli.printing import reporting
 from dolfrac.errors import InputError
 
@@ -16,8 +16,8 @@ def command(
     method_flags: MethodFlags,
     solver_flags: SolverFlags,
     tol: Tol = 1e-6,
-    exact: Annotated[str | None, Option(metavar="EXPR", help="A known solution, for the L2 error.")] = None,
-    probe: Annotated[list[str] | None, Option(metavar="X,Y", help="Report u here; may be repeated.")] = None,
+    exact: Exact = None,
+    probe: Probes = None,
     out: Annotated[str | None, Option(metavar="FILE", help="Save u: .xdmf or .vtu.")] = None,
     out_extended: Annotated[str | None, Option(metavar="FILE", help="Save U on the cylinder.")] = None,
     plot: Plot = None,
@@ -30,7 +30,6 @@ def command(
         from dolfrac.output import files, pictures, staging
 
         method, solver = method_flags.build(), solver_flags.build()
-        points = [[constant("--probe", word) for word in text.split(",")] for text in probe or []]
         problem = problem_flags.problem()
         wanted = (out, files), (out_extended, files), (plot, pictures), (plot_extended, pictures)
         inputs = attachments(problem.domain).sources
@@ -40,7 +39,7 @@ def command(
         if len(set(targets)) < len(targets):
             raise InputError("Two outputs have the same name. Give each its own.")
 
-        solution = dolfrac.solve(problem, method, solver, tol=tol, exact=exact, probes=points)
+        solution = dolfrac.solve(problem, method, solver, tol=tol, exact=exact, probes=points(probe))
         for path, write, extended in (
             (out, solution.save, False),
             (out_extended, solution.save, True),

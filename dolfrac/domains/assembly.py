@@ -5,9 +5,11 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem, la
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from dolfrac import linalg, parallel
+from dolfrac.domains.attachments import attachments
 from dolfrac.parallel import Array
 
 
@@ -77,11 +79,17 @@ class Unknowns:
         return whole.array.reshape(-1, *values.shape[1:]).copy()
 
 
+def node_labels(mesh: Mesh) -> Array:
+    """For each local node of the geometry, the number it had in the input."""
+    labels = attachments(mesh).labels
+    return mesh.geometry.input_global_indices if labels is None else labels
+
+
 def input_nodes(V: fem.FunctionSpace) -> Array:
     """For each local degree of freedom of a degree-1 space, the number its node had in the input."""
     mesh, dofs = V.mesh, V.dofmap.list
     nodes = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, dtype=np.int64)
-    nodes[dofs] = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][:, : dofs.shape[1]]]
+    nodes[dofs] = node_labels(mesh)[mesh.geometry.dofmaps[0][:, : dofs.shape[1]]]
     return nodes
 
 

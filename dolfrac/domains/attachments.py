@@ -1,5 +1,6 @@
 """What a mesh file held besides its cells, kept with the mesh that was read from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,10 +10,19 @@ from dolfrac.parallel import Array
 
 
 @dataclass(frozen=True)
+class Origin:
+    """`parents()` gives the mesh that this one was cut from, and for each local cell its parent there and
+    the parent's vertices that are its own. It is collective."""
+
+    parents: Callable[[], tuple[Mesh, Array, Array]]
+
+
+@dataclass(frozen=True)
 class Attachments:
     """The same on every rank, in the numbering of the input.
 
-    `tags` maps a dimension and a number to cells, or to the fingerprints of facets.
+    `tags` maps a dimension and a number to cells, or to the fingerprints of facets. A mesh that
+    was cut from another has an `origin`, and `labels` with the input numbers of its local nodes there.
     """
 
     warnings: tuple[str, ...] = ()
@@ -21,6 +31,8 @@ class Attachments:
     tags: dict[tuple[int, int], Array] = field(default_factory=dict)
     node_fields: dict[str, Array] = field(default_factory=dict)
     cell_fields: dict[str, Array] = field(default_factory=dict)
+    labels: Array | None = None
+    origin: Origin | None = None
 
 
 def attach(mesh: Mesh, extras: Attachments) -> None:

@@ -1,6 +1,7 @@
 """Boxes with uniform tensor-product meshes."""
 
 import math
+import weakref
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -12,9 +13,12 @@ import numpy as np
 
 from dolfrac import checks, parallel
 from dolfrac.domains import cells as reference
+from dolfrac.domains.attachments import Attachments, Origin, attach
 from dolfrac.domains.distribute import create_mesh, require_room
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array, Comm
+
+_MAX_CELLS = 100_000  # along one side
 
 
 class Box:
@@ -36,6 +40,9 @@ class Box:
         self._cells = tuple(checks.integer("cells", count, 1) for count in counts)
         if min(self._cells) < 2:
             raise InputError("A box with 1 cell along a side has no interior node. Use at least 2 cells.")
+        most = _MAX_CELLS if self.dim > 1 else 500 * _MAX_CELLS
+        if max(self._cells) > most:
+            raise InputError(f"A side of this box may have up to {most:,} cells, not {max(self._cells):,}. Use fewer.")
         self._comm = comm
 
     @property
@@ -62,17 +69,26 @@ class Box:
         """The DOLFINx mesh, on which f may be a UFL expression or a Function. Collective."""
         if self.dim > 3:
             raise InputError(f"DOLFINx meshes have at most 3 dimensions, and this box has {self.dim}.")
+        return tensor_mesh(parallel.lasting(self.comm), [self._grid(axis) for axis in range(self.dim)])
+
+    @cached_property
+    def _triangles(self) -> dolfinx.mesh.Mesh:
+        """The mesh of a rectangle with each cell halved. It is made directly, since boxes can be large."""
         comm = parallel.lasting(self.comm)
-        require_room(comm, math.prod(self.cells), self.dim, "Use fewer cells.")
-        # Consecutive cells form slabs, so no partitioner is needed. Nodes are numbered with x1 slowest.
-        nodes = [count + 1 for count in self.cells]
-        own_cells, own_nodes = (parallel.share(comm, math.prod(shape)) for shape in (self.cells, nodes))
-        first: Any = np.ravel_multi_index(np.unravel_index(np.r_[own_cells], self.cells), nodes)
-        kind = ("interval", "quadrilateral", "hexahedron")[self.dim - 1]
-        corners = np.ravel_multi_index(tuple(reference.nodes(kind, 1).astype(int).T), nodes)
-        indices = np.unravel_index(np.r_[own_nodes], nodes)
-        points = np.column_stack([self._grid(k)[index] for k, index in enumerate(indices)])
-        return create_mesh(comm, kind, 1, first[:, None] + corners, points, partition=False)
+        mesh = tensor_mesh(comm, [self._grid(0), self._grid(1)], halved=True)
+        made = mesh.topology.original_cell_index - 2 * parallel.share(comm, math.prod(self.cells)).start
+        box = weakref.proxy(self)  # no cycle, which would hold on to communicators
+
+        def parents() -> tuple[dolfinx.mesh.Mesh, Array, Array]:
+            whole = box.mesh
+            return (
+                whole,
+                np.argsort(whole.topology.original_cell_index)[made // 2],
+                np.array(reference.HALVES)[made % 2],
+            )
+
+        attach(mesh, Attachments(origin=Origin(parents)))
+        return mesh
 
     def _grid(self, axis: int) -> Array:
         return np.linspace(*self.bounds[axis], self.cells[axis] + 1)
@@ -90,6 +106,22 @@ class Box:
         """The extreme eigenvalues of the discrete Laplacian."""
         sides = [np.divide(*self._symbols(axis)) for axis in range(self.dim)]
         return sum(side[0] for side in sides), sum(side[-1] for side in sides)
+
+
+def tensor_mesh(comm: Comm, grids: Sequence[Array], halved: bool = False) -> dolfinx.mesh.Mesh:
+    """The product of one grid for each axis, with x1 slowest. Consecutive cells form a rank's slab. Collective."""
+    nodes, counts = [len(grid) for grid in grids], [len(grid) - 1 for grid in grids]
+    require_room(comm, math.prod(counts), len(grids), "Use fewer cells.")
+    own_cells, own_nodes = (np.r_[parallel.share(comm, math.prod(shape))] for shape in (counts, nodes))
+    first: Any = np.ravel_multi_index(np.unravel_index(own_cells, counts), nodes)
+    kind = ("interval", "quadrilateral", "hexahedron")[len(grids) - 1]
+    cells = first[:, None] + np.ravel_multi_index(tuple(reference.nodes(kind, 1).astype(int).T), nodes)
+    if halved:
+        kind, cells = "triangle", cells[:, reference.HALVES].reshape(-1, 3)
+    points = np.column_stack(
+        [grid[index] for grid, index in zip(grids, np.unravel_index(own_nodes, nodes), strict=True)]
+    )
+    return create_mesh(comm, kind, 1, cells, points, partition=False)
 
 
 type Domain = Box | dolfinx.mesh.Mesh

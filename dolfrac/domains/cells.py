@@ -14,6 +14,7 @@ from dolfrac.parallel import Array
 DIMENSION = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2}
 DIMENSION |= {"tetrahedron": 3, "hexahedron": 3, "prism": 3, "pyramid": 3}
 SIMPLICES = ("interval", "triangle", "tetrahedron")
+HALVES = [[0, 1, 3], [0, 3, 2]]  # of a quadrilateral
 
 # The degree of the geometry, by the number of nodes. 8, 12, 20 and 32 nodes have none inside.
 DEGREE = {

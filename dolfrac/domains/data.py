@@ -12,6 +12,8 @@ from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
 from dolfrac import checks, expression, parallel
+from dolfrac.domains import cells as reference
+from dolfrac.domains.attachments import attachments
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array
 
@@ -61,30 +63,44 @@ class Datum:
         function = fem.Function(fem.functionspace(mesh, element), dtype=np.float64)
         points = function.function_space.element.interpolation_points
         dofs = function.function_space.dofmap.list
-        compiled = self._compiled(mesh, points) if self.is_ufl else None
+        evaluate = self._evaluator(mesh, points) if self.is_ufl else None
         basis = geometry_element(mesh).tabulate(0, points)[0, :, :, 0]
         count = mesh.topology.index_map(mesh.topology.dim).size_local
         with parallel.together(mesh.comm):
             for start in range(0, count, _CHUNK):
                 cells = np.arange(start, min(start + _CHUNK, count), dtype=np.int32)
-                if compiled is None:
+                if evaluate is None:
                     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
                     values = self((corners.transpose(2, 0, 1) @ basis.T).reshape(3, -1))
                 else:
-                    values = self.checked(compiled.eval(mesh, cells))
+                    values = self.checked(evaluate(cells))
                 function.x.array[dofs[cells].ravel()] = values.ravel()
         return function
 
-    def _compiled(self, mesh: Mesh, points: Array) -> fem.Expression:
-        if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(self.source)):
+    def _evaluator(self, mesh: Mesh, points: Array) -> Callable[[Array], Array]:
+        """The map from cells to a UFL expression's values at their reference `points`. Collective."""
+        if all(domain == mesh.ufl_domain() for domain in ufl.domain.extract_domains(self.source)):
+            inputs = [*ufl.algorithms.extract_coefficients(self.source)]
+            inputs += ufl.algorithms.analysis.extract_constants(self.source)
+            dtype = inputs[0].dtype if inputs else default_scalar_type
+            compiled = fem.Expression(self.source, points, comm=mesh.comm, dtype=dtype)
+            return lambda cells: compiled.eval(mesh, cells.astype(np.int32)).reshape(len(cells), len(points))
+        origin = attachments(mesh).origin
+        if origin is None:
             raise InputError(
                 f"{self.name} lives on another mesh than the problem. "
                 "Define it on the problem's mesh, which for a Box is box.mesh."
             )
-        inputs = [*ufl.algorithms.extract_coefficients(self.source)]
-        inputs += ufl.algorithms.analysis.extract_constants(self.source)
-        dtype = inputs[0].dtype if inputs else default_scalar_type
-        return fem.Expression(self.source, points, comm=mesh.comm, dtype=dtype)
+        # Cells were cut from their parents in a few ways. Evaluate for all ways, and pick each cell's own.
+        whole, parents, corners = origin.parents()
+        ways = np.unique(np.concatenate(mesh.comm.allgather(np.unique(corners, axis=0))), axis=0)
+        way = (corners[:, None] == ways).all(axis=2).argmax(axis=1)
+        weights = reference.shape_functions(mesh.topology.cell_name(), ways.shape[1], points)
+        inside = weights @ reference.nodes(whole.topology.cell_name(), 1)[ways]
+        evaluate = self._evaluator(whole, inside.reshape(-1, points.shape[1]))
+        return lambda cells: evaluate(parents[cells]).reshape(len(cells), len(ways), -1)[
+            np.arange(len(cells)), way[cells]
+        ]
 
 
 def geometry_element(mesh: Mesh) -> basix.finite_element.FiniteElement:

@@ -7,7 +7,6 @@ from scipy.spatial import KDTree
 
 from dolfrac import parallel
 from dolfrac.domains import cells as reference
-from dolfrac.domains.attachments import attachments
 from dolfrac.domains.cells import Block
 from dolfrac.domains.data import geometry_element
 from dolfrac.errors import InputError
@@ -20,8 +19,8 @@ def place(point: Array) -> str:
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 
 
-def check_mesh(mesh: Mesh) -> tuple[str, ...]:
-    """Refuse a mesh that cannot be solved on, and return the warnings from reading it. Collective."""
+def check_mesh(mesh: Mesh) -> None:
+    """Refuse a mesh that cannot be solved on. Collective."""
     kind = mesh.topology.cell_name()
     if kind not in reference.DEGREE:
         raise InputError(f"Cells of the kind {kind} are not supported. Use {', '.join(reference.DEGREE)}.")
@@ -29,7 +28,6 @@ def check_mesh(mesh: Mesh) -> tuple[str, ...]:
         raise InputError("The mesh has single-precision coordinates. Create it with dtype=numpy.float64.")
     with parallel.together(mesh.comm):
         check_cells(geometry_element(mesh), mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0])
-    return attachments(mesh).warnings
 
 
 def check_cells(element: basix.finite_element.FiniteElement, points: Array, cells: Array) -> None:

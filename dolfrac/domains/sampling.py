@@ -46,7 +46,7 @@ def outside_error(point: Array) -> InputError:
     )
 
 
-def interpolator(V: fem.FunctionSpace, points: Array) -> Callable[[Array], Array]:
+def interpolator(V: fem.FunctionSpace, points: Array, zero_outside: bool) -> Callable[[Array], Array]:
     """Return the map from local degrees of freedom to the values at `points` on every rank. Collective."""
     comm = V.mesh.comm
     if not len(points):
@@ -55,7 +55,7 @@ def interpolator(V: fem.FunctionSpace, points: Array) -> Callable[[Array], Array
     owner = np.full(len(points), comm.size)
     owner[found] = comm.rank
     comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
-    if (owner == comm.size).any():
+    if (owner == comm.size).any() and not zero_outside:
         raise outside_error(points[np.argmax(owner)])
     mine = owner[found] == comm.rank
     weights = _tabulate(V.element.basix_element, reference[mine])[0]

@@ -15,10 +15,13 @@ from petsc4py import PETSc
 from dolfrac import linalg, parallel, spectrum
 from dolfrac.domains import quality
 from dolfrac.domains.assembly import Unknowns, input_nodes, integral, node_coordinates
+from dolfrac.domains.attachments import attachments
 from dolfrac.domains.boundary import boundary_facets
 from dolfrac.domains.box import Box, Domain
 from dolfrac.domains.data import Datum
+from dolfrac.domains.derived import simplicial
 from dolfrac.domains.sampling import as_points, interpolator
+from dolfrac.domains.slabs import Slabs
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array
 
@@ -26,26 +29,63 @@ from dolfrac.parallel import Array
 class Space:
     """The finite element space of a domain. Vectors hold a rank's own free nodes. All is collective."""
 
-    def __init__(self, domain: Domain) -> None:
-        self.box = domain if isinstance(domain, Box) else None
-        self.mesh = mesh = domain.mesh if isinstance(domain, Box) else domain
-        self.warnings = () if self.box else quality.check_mesh(mesh)
-        self.dim = int(mesh.geometry.dim)
-        self.V = fem.functionspace(mesh, ("Lagrange", 1))
-        tdim = mesh.topology.dim
-        facets = boundary_facets(mesh)
-        self.unknowns = Unknowns(self.V, fem.locate_dofs_topological(self.V, tdim - 1, facets, remote=False))
+    def __init__(self, domain: Domain, *, simplices: bool = False, zero_outside: bool = False) -> None:
+        """With `simplices`, cells are made straight and quadrilaterals split."""
+        self.box = box = domain if isinstance(domain, Box) else None
+        self.zero_outside = zero_outside
+        self.warnings: tuple[str, ...] = ()
+        self.fresh_warnings: tuple[str, ...] = ()  # those that reading the mesh did not give already
+        if box:
+            self.split = simplices and box.dim == 2
+            self.mesh = box._triangles if self.split else box.mesh
+        else:
+            mesh: Any = domain
+            quality.check_mesh(mesh)
+            self.split = simplices and mesh.topology.cell_name() == "quadrilateral"
+            self.mesh = simplicial(domain) if simplices else domain
+            self.warnings = attachments(self.mesh).warnings
+            self.fresh_warnings = self.warnings[len(attachments(domain).warnings) :]
+        self.dim = int(self.mesh.geometry.dim)
+        self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
+        self.labels = input_nodes(self.V)
+        self.unknowns = Unknowns(self.V, self._fixed())
         self.comm, self.size = self.unknowns.comm, self.unknowns.size
-        if not self.comm.allreduce(len(facets)):
-            raise InputError(
-                "The mesh is closed: it has no boundary on which u = 0, so the problem is singular. "
-                "Use a surface with an edge, or a mesh of the volume inside."
-            )
         if not self.size:
             raise InputError(
                 "The mesh has no interior node, so u would be 0. Refine it: --refine 1, or read_mesh(path, refine=1)."
             )
-        self.order = input_nodes(self.V)[self.unknowns.free]
+        self.order = self.labels[self.unknowns.free]
+
+    def _fixed(self) -> Array:
+        """The local degrees of freedom at which u = 0."""
+        if self.box:
+            index = np.unravel_index(self.labels, np.add(self.box.cells, 1))
+            return np.flatnonzero(np.any([i % n == 0 for i, n in zip(index, self.box.cells, strict=True)], axis=0))
+        facets = boundary_facets(self.mesh)
+        if not self.mesh.comm.allreduce(len(facets)):
+            raise InputError(
+                "The mesh is closed: it has no boundary on which u = 0, so the problem is singular. "
+                "Use a surface with an edge, or a mesh of the volume inside."
+            )
+        return fem.locate_dofs_topological(self.V, self.mesh.topology.dim - 1, facets, remote=False)
+
+    @cached_property
+    def slabs(self) -> Slabs:
+        """The unknowns of a box as a grid."""
+        assert self.box
+        index = np.unravel_index(self.order, np.add(self.box.cells, 1))
+        shape = [count - 1 for count in self.box.cells]
+        return Slabs(self.comm, shape, np.asarray(np.ravel_multi_index([i - 1 for i in index], shape)))
+
+    def whole_mesh(self) -> tuple[Array, Array, Array]:
+        """All vertices, cells and the vertices' sorted labels, on every rank and whatever the partition."""
+        owned = self.V.dofmap.index_map.size_local
+        own_cells = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
+        labels = linalg.gather_vector(self.comm, self.labels[:owned])
+        points = linalg.gather_vector(self.comm, node_coordinates(self.V)[:owned])[np.argsort(labels)]
+        labels.sort()
+        cells = np.searchsorted(labels, linalg.gather_vector(self.comm, self.labels[self.V.dofmap.list[:own_cells]]))
+        return points, cells[np.lexsort(cells.T)], labels
 
     @cached_property
     def points(self) -> Array:
@@ -96,9 +136,9 @@ class Space:
         function.x.array[:] = self.unknowns.spread(values)
         return function
 
-    def sampler(self, points: Any) -> Callable[[Array], Array]:
+    def sampler(self, points: Any, zero_outside: bool = False) -> Callable[[Array], Array]:
         """Locate `points`, and return the map from a vector, or columns of them, to the values there."""
-        interpolate = interpolator(self.V, as_points(self.comm, points, self.dim))
+        interpolate = interpolator(self.V, as_points(self.comm, points, self.dim), zero_outside or self.zero_outside)
         return lambda values: interpolate(self.unknowns.spread(values))
 
     def l2_error(self, values: Array, exact: Datum) -> float:

@@ -33,7 +33,7 @@ def completed(raw: RawMesh) -> RawMesh:
 
 def triangulated(raw: RawMesh) -> RawMesh:
     """Split each quadrilateral along the diagonal from its first node, or the other if that lies outside."""
-    halves = reference.nodes("quadrilateral", 1)[[[0, 1, 3], [0, 3, 2]]]
+    halves = reference.nodes("quadrilateral", 1)[reference.HALVES]
     cuts = []
     for block in raw.blocks:
         if block.kind != "quadrilateral":

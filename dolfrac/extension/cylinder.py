@@ -37,10 +37,3 @@ def assemble(space: Space, nodes: Array, alpha: float) -> PETSc.Mat:
     targets = (beneath * layers + cylinder.layer)[unknowns.free]
     moves = sp.csr_array((np.ones(len(targets)), targets, np.arange(len(targets) + 1)), (len(targets), unknowns.size))
     return matrix.ptap(linalg.from_rows(space.comm, moves, count))
-
-
-def kronecker(space: Space, stiffness_y: Array, mass_y: Array) -> PETSc.Mat:
-    """The same matrix as K (x) S_y + M (x) A_y, for bases whose cylinder DOLFINx cannot hold. Collective."""
-    terms = (space.stiffness, mass_y), (space.mass, stiffness_y)
-    first, second = (sp.kron(linalg.to_rows(x), sp.csr_array(y), format="csr") for x, y in terms)
-    return linalg.from_rows(space.comm, first + second)

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from dolfrac import checks, parallel
+from dolfrac import checks, linalg, parallel
 from dolfrac.discretization import Discretization
+from dolfrac.domains.box import dimension
 from dolfrac.domains.layered import Layered, extrudable
 from dolfrac.domains.space import Space
 from dolfrac.errors import InputError
 from dolfrac.extension import cylinder, partition, weight
+from dolfrac.extension.arrowhead import ArrowheadSystem
+from dolfrac.extension.enlarged import Enlarged
 from dolfrac.extension.modes import Interval, Modes, extension_constant
 from dolfrac.parallel import Array
 from dolfrac.problem import Problem
@@ -23,7 +26,8 @@ _MAX_LAYERS = {"geometric": 100, "graded": 4096, "uniform": 4096}
 class Extension:
     """Finite elements for div(y^(1-2s) grad U) = 0 on the cylinder over the domain; u is U at y = 0.
 
-    What is left out is chosen from `tol` and the domain's spectrum. See arXiv:2505.01602, section 3.
+    What is left out is chosen from `tol` and the domain's spectrum. See arXiv:2505.01602, section 3. For the
+    integral operator, the cylinder stands on a much larger domain, which is meshed for you.
 
     Args:
         y_mesh: "geometric" layers of high degree, or the paper's "graded" or "uniform" P1 layers. The
@@ -62,7 +66,9 @@ class Extension:
             )
 
     def _discretize(self, problem: Problem, tol: float) -> Discretization:
-        space = Space(problem.domain)
+        if problem.operator == "integral":
+            return self._enlarged(problem, tol)
+        space = problem._space()
         load = space.load(problem._datum(problem.f, "f"))
         spectrum = space.spectrum(sharp=self != Extension())
         most = 1024 if self.assembly == "modes" else max(32, round(space.size ** (1 / space.dim)) + 1)
@@ -76,6 +82,30 @@ class Extension:
             return Layered(space, system.members(result.coefficients()), modes.profiles, _heights(modes))
 
         return Discretization(system, space, load, report, warnings, extend)
+
+    def _enlarged(self, problem: Problem, tol: float) -> Discretization:
+        """The integral operator: extend over nearly all of space, and hold U = 0 at y = 0 outside the domain."""
+        if self.y_mesh != "geometric":
+            raise InputError(
+                "The extension for the integral operator spans too many scales for P1 layers in y. "
+                "Leave y_mesh, gamma and assembly at their defaults."
+            )
+        if dimension(problem.domain) > (3 if problem._box else 2):
+            raise InputError(
+                "The integral operator is available on boxes in up to 3 dimensions, and on flat meshes in up "
+                "to 2. For this domain, use the spectral operator."
+            )
+        space = problem._space(simplices=not problem._box)
+        load = space.load(problem._datum(problem.f, "f"))
+        enlarged = Enlarged(space, problem.s)
+        spectrum = enlarged.spectrum()
+        modes = parallel.on_root(space.comm, lambda: self._modes(problem.s, spectrum, tol / 2, 0))
+        report, warnings = self._assess(problem.s, modes, spectrum, tol)
+        report["extension"] |= {"enlarged_unknowns": enlarged.size, "split_quadrilaterals": space.split}
+        system = ArrowheadSystem(enlarged, load, modes)
+        return Discretization(
+            system, space, load, report, warnings, lambda result: system.layered(result.coefficients(), _heights(modes))
+        )
 
     def _gamma(self, s: float) -> float:
         return 1.0 if self.y_mesh == "uniform" else float(self.gamma or partition.default_gamma(s))
@@ -143,7 +173,8 @@ def _on_cylinder(
     if extrudable(space):
         matrix = cylinder.assemble(space, nodes, 1 - 2 * s)
     else:
-        matrix = cylinder.kronecker(space, *weight.nodal_matrices(nodes, 1 - 2 * s))
+        stiffness_y, mass_y = weight.nodal_matrices(nodes, 1 - 2 * s)
+        matrix = linalg.kronecker_sum(space.stiffness, mass_y, space.mass, stiffness_y)
     rhs = np.outer(extension_constant(s) * load, np.eye(layers)[0]).ravel()
 
     def hats(y: Array) -> Array:

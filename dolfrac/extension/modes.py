@@ -38,7 +38,10 @@ class Modes:
 
     def response(self, eigenvalues: Array) -> Array:
         """The discretisation's stand-in for eigenvalues^-s."""
-        return 1 / (1 + eigenvalues[..., None] * self.shifts) @ self.amplitudes**2
+        total = np.zeros(np.shape(eigenvalues))
+        for shift, amplitude in zip(self.shifts, self.amplitudes, strict=True):
+            total += amplitude**2 / (1 + shift * eigenvalues)
+        return total
 
     def errors(self, spectrum: Interval) -> Array:
         """The relative error of the response, from the low end of `spectrum` to the high one."""

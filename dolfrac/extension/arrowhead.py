@@ -1,0 +1,125 @@
+"""The extension over an enlarged domain, with U = 0 at y = 0 outside the given one.
+
+That condition couples the y modes. In a basis of one function that is 1 at y = 0 and others that are 0
+there, all orthogonal in the weighted mass, the matrix is an arrowhead of sparse blocks:
+
+    [ c K + a M    g_1 M        g_2 M      ]
+    [ g_1 M        K + p_1 M               ]
+    [ g_2 M                     K + p_2 M  ]
+
+Eliminating the others leaves the integral operator on the trace, applied by one sparse solve each.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfrac import linalg
+from dolfrac.domains.layered import Layered
+from dolfrac.extension.enlarged import Enlarged
+from dolfrac.extension.modes import Modes
+from dolfrac.parallel import Array
+from dolfrac.preconditioners import fractional_inverse
+from dolfrac.system import LinearSystem, MatrixSystem
+
+
+class ArrowheadSystem(LinearSystem):
+    """Scaled to a unit diagonal. Outside the domain, the row of the trace is a row of the identity."""
+
+    def __init__(self, enlarged: Enlarged, load: Array, modes: Modes) -> None:
+        self.comm, self._enlarged, self._load, self._modes = enlarged.inner.comm, enlarged, load, modes
+        self.width = len(modes.shifts)
+        self.size = enlarged.size * self.width
+        rates = modes.shifts**-0.5
+        at_zero = modes.amplitudes * rates
+        others = scipy.linalg.null_space(at_zero[None])
+        others = others @ np.linalg.svd(rates[:, None] * others, full_matrices=False)[2].T
+        basis = np.column_stack([at_zero / (at_zero @ at_zero), others])
+        self._to_modes = rates[:, None] * basis
+        self._mass_y = np.diag((basis**2).sum(axis=0))
+        self._stiffness_y = self._to_modes.T @ self._to_modes
+        self._stiffness_y[1:, 1:] = np.diag(np.diag(self._stiffness_y)[1:])
+
+    @cached_property
+    def order(self) -> Array:  # type: ignore[override]
+        return self._enlarged.space.order
+
+    @cached_property
+    def _spread(self) -> linalg.Map:
+        return linalg.multiplier(self._enlarged.restriction.transpose(PETSc.Mat()))
+
+    @cached_property
+    def _scaling(self) -> Array:
+        space = self._enlarged.space
+        diagonal = np.outer(linalg.diagonal(space.stiffness), np.diag(self._mass_y))
+        scaling = (diagonal + np.outer(linalg.diagonal(space.mass), np.diag(self._stiffness_y))) ** -0.5
+        scaling[:, 0] *= self._spread(np.ones(len(self._load)))
+        return scaling
+
+    @cached_property
+    def rhs(self) -> Array:
+        return (self._scaling * np.outer(self._spread(self._load), np.eye(self.width)[0])).ravel()
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        space = self._enlarged.space
+        matrix = linalg.kronecker_sum(space.stiffness, self._mass_y, space.mass, self._stiffness_y)
+        scale = linalg.vector(matrix, self._scaling.ravel())
+        matrix.diagonalScale(scale, scale)
+        matrix.setDiagonal(linalg.vector(matrix, np.ones(self._scaling.size)))
+        rows = sp.csr_array(linalg.to_rows(matrix))
+        rows.eliminate_zeros()
+        return linalg.from_rows(self.comm, rows)
+
+    def nonzeros(self) -> int:
+        return self._enlarged.couplings() * (3 * self.width - 2)
+
+    def trace(self, x: Array) -> Array:
+        return linalg.multiplier(self._enlarged.restriction)(x[:: self.width] * self._scaling[:, 0])
+
+    def layered(self, x: Array, heights: Array) -> Layered:
+        columns = x.reshape(-1, self.width) * self._scaling @ self._to_modes.T
+        return Layered(self._enlarged.space, columns, self._modes.profiles, heights)
+
+    @cached_property
+    def _others(self) -> Callable[[Array], Array]:
+        """The map from a trace on the enlarged domain to all coefficients in y, a column for each."""
+        space, solvers = self._enlarged.space, []
+        for pole in np.diag(self._stiffness_y)[1:]:
+            shifted = space.stiffness.copy()
+            shifted.axpy(pole, space.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            solvers.append(linalg.factorised(shifted))
+        mass = linalg.multiplier(space.mass)
+
+        def complete(trace: Array) -> Array:
+            weighted = mass(trace)
+            return np.column_stack(
+                [trace, *(-g * solve(weighted) for g, solve in zip(self._stiffness_y[0, 1:], solvers, strict=True))]
+            )
+
+        return complete
+
+    def _sparse_operator(self) -> linalg.Map:
+        space = self._enlarged.space
+        stiffness, mass, restrict = map(linalg.multiplier, (space.stiffness, space.mass, self._enlarged.restriction))
+
+        def multiply(u: Array) -> Array:
+            columns = self._others(self._spread(u))
+            return restrict(self._mass_y[0, 0] * stiffness(columns[:, 0]) + mass(columns @ self._stiffness_y[0]))
+
+        return multiply
+
+    def condensed(self) -> tuple[LinearSystem, linalg.Map]:
+        inner = self._enlarged.inner
+        multiply = self._enlarged.diagonalised(self._modes) or self._sparse_operator()
+        matrix = linalg.shell(self.comm, len(self._load), multiply)
+        inverse = fractional_inverse(inner, self._modes.basis.s)
+
+        def expand(u: Array) -> Array:
+            return (self._others(self._spread(u)) / np.where(self._scaling > 0, self._scaling, 1)).ravel()
+
+        return MatrixSystem(self.comm, matrix, self._load, inner.order, inverse=inverse), expand

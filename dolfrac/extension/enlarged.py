@@ -1,0 +1,115 @@
+"""A domain inside a much larger one."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfrac import linalg, parallel
+from dolfrac.domains.box import Box, tensor_mesh
+from dolfrac.domains.distribute import create_mesh
+from dolfrac.domains.space import Space
+from dolfrac.extension import exterior
+from dolfrac.extension.modes import Interval, Modes
+from dolfrac.parallel import Array
+
+_MAX_SIDE = 3000  # nodes; the transforms along a side are dense
+
+
+class Enlarged:
+    """The space of a domain and of its meshed exterior. All is collective.
+
+    Around a box in 2D or 3D the mesh is a tensor product, whose matrices are made only when asked for.
+    """
+
+    def __init__(self, inner: Space, s: float) -> None:
+        self.inner, self.grids = inner, None
+        comm, box = inner.comm, inner.box
+        if box and box.dim > 1:
+            steps = [box._spacing(axis) for axis in range(box.dim)]
+            grading = exterior.Grading(math.hypot(*np.ptp(box.bounds, axis=1)), max(steps), box.dim, s)
+            tails = [grading.steps(h, grading.reach) for h in steps]
+            self.grids = [
+                np.r_[a - t[::-1], box._grid(k), b + t]
+                for k, ((a, b), t) in enumerate(zip(box.bounds, tails, strict=True))
+            ]
+            self._margins = [len(tail) for tail in tails]
+            return
+        points, cells, labels = inner.whole_mesh()
+        sizes = np.linalg.norm(points[cells[:, 0]] - points[cells[:, 1]], axis=1)
+        h = float(np.sum(sizes ** (inner.dim + 1)) / np.sum(sizes**inner.dim))
+        grading = exterior.Grading(float(np.linalg.norm(np.ptp(points, axis=0))), h, inner.dim, s)
+        if inner.dim == 1:
+            line = exterior.around_intervals(points[:, 0], cells, grading)
+            mesh, numbers = tensor_mesh(comm, [line]), np.searchsorted(line, points[:, 0])
+        else:
+            points, cells, numbers = parallel.on_root(comm, lambda: exterior.around_triangles(points, cells, grading))
+            mesh = create_mesh(
+                comm, "triangle", 1, cells[parallel.share(comm, len(cells))], points[parallel.share(comm, len(points))]
+            )
+        self.space, self._labels = Space(mesh), numbers[np.searchsorted(labels, inner.order)]
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(tensor_mesh(self.inner.comm, self.grids or []))
+
+    @cached_property
+    def _labels(self) -> Array:
+        """Where this rank's inner unknowns are in the order of `space`."""
+        index = np.unravel_index(self.inner.slabs.indices, self.inner.slabs.shape)
+        moved = tuple(i + 1 + margin for i, margin in zip(index, self._margins, strict=True))
+        return np.ravel_multi_index(moved, [len(grid) for grid in self.grids or []])
+
+    @property
+    def size(self) -> int:
+        return math.prod(len(grid) - 2 for grid in self.grids) if self.grids else self.space.size
+
+    def couplings(self) -> int:
+        """The number of entries of the mass matrix."""
+        if self.grids:
+            return math.prod(3 * (len(grid) - 2) - 2 for grid in self.grids)
+        return linalg.nonzeros(self.space.mass)
+
+    @cached_property
+    def restriction(self) -> PETSc.Mat:
+        """Picks the inner unknowns out of all."""
+        order = linalg.gather_vector(self.inner.comm, self.space.order)
+        sorter = np.argsort(order)
+        columns = sorter[np.searchsorted(order, self._labels, sorter=sorter)]
+        rows = sp.csr_array((np.ones(len(columns)), columns, np.arange(len(columns) + 1)), (len(columns), len(order)))
+        return linalg.from_rows(self.inner.comm, rows, len(self.space.order))
+
+    def spectrum(self) -> Interval:
+        if not self.grids:
+            return self.space.spectrum()
+        low = sum((math.pi / np.ptp(grid)) ** 2 for grid in self.grids)
+        return low, sum(12 / np.diff(grid).min() ** 2 for grid in self.grids)
+
+    def diagonalised(self, modes: Modes) -> linalg.Map | None:
+        """The operator on the inner unknowns through the eigenvectors of each side, where that is quicker."""
+        box: Box | None = self.inner.box
+        if not box or not self.grids or max(map(len, self.grids)) > _MAX_SIDE:
+            return None
+        eigenvalues, transforms = [], []
+        for grid, margin, count in zip(self.grids, self._margins, box.cells, strict=True):
+            h = np.diff(grid)
+            stiffness = np.diag(1 / h[1:] + 1 / h[:-1]) - np.diag(1 / h[1:-1], 1) - np.diag(1 / h[1:-1], -1)
+            mass = (2 * np.diag(h[1:] + h[:-1]) + np.diag(h[1:-1], 1) + np.diag(h[1:-1], -1)) / 6
+            values, vectors = self.inner.comm.bcast(scipy.linalg.eigh(stiffness, mass))
+            eigenvalues.append(values.clip(0))
+            transforms.append((mass @ vectors)[margin : margin + count - 1])
+        slabs = self.inner.slabs
+        multiplier = 1 / modes.response(slabs.outer(np.add, eigenvalues))
+
+        def along(array: Array, matrix: Array, axis: int) -> Array:
+            return np.moveaxis(np.tensordot(array, matrix, (axis, 0)), -1, axis)
+
+        return lambda u: slabs.filter(
+            u,
+            lambda a, axis: along(a, transforms[axis], axis),
+            multiplier,
+            lambda a, axis: along(a, transforms[axis].T, axis),
+        )

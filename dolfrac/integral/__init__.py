@@ -1,0 +1,1 @@
+"""The nonlocal form of the integral fractional Laplacian."""

@@ -1,0 +1,128 @@
+"""The nonlocal matrix of a box, which is (block) Toeplitz: applied by FFT, and never formed."""
+
+import math
+
+import numpy as np
+import scipy.fft
+import scipy.sparse as sp
+
+from dolfrac import checks, linalg, parallel
+from dolfrac.domains.box import Box
+from dolfrac.domains.space import Space
+from dolfrac.integral import far, near_1d
+from dolfrac.integral.hats import Hats
+from dolfrac.integral.near import near_field
+from dolfrac.parallel import Array
+from dolfrac.preconditioners import fractional_inverse
+from dolfrac.system import LinearSystem
+
+_CHUNK = 4096
+
+
+class ToeplitzSystem(LinearSystem):
+    """The matrix sits inside a circulant of about twice its size along each side.
+
+    Attributes:
+        rounding: What cancellation in the entries may cost the solution, relative to it.
+    """
+
+    def __init__(self, space: Space, box: Box, load: Array, s: float, tol: float) -> None:
+        super().__init__(space.comm, space.order)
+        self.rhs, self._space, self._s = load, space, s
+        self._slabs = slabs = space.slabs
+        self._lengths = [scipy.fft.next_fast_len(2 * count, real=True) for count in box.cells]
+        self._stencil, rounding = stencil(box, s, tol)
+        if box.dim == 1 and s > 0.5:
+            symbol, rounding = _factored_symbol(box, s, self._lengths[0]), 0.0
+        else:
+            circulant = np.zeros(self._lengths)
+            circulant[np.ix_(*(np.arange(1 - n, n) for n in slabs.shape))] = self._stencil
+            symbol = scipy.fft.rfftn(circulant).real
+        cell = math.prod(box._spacing(axis) for axis in range(box.dim))
+        self.rounding = rounding / (cell * box._spectrum()[0] ** s)
+        symbol = symbol.reshape(len(symbol), -1)
+        self._symbol = symbol[:, parallel.share(self.comm, symbol.shape[1])].copy()
+        self.matrix = linalg.shell(self.comm, len(load), self._multiply, self._rows)
+
+    def _multiply(self, x: Array) -> Array:
+        last = len(self._lengths) - 1
+
+        def forward(array: Array, axis: int) -> Array:
+            return (scipy.fft.rfft if axis == last else scipy.fft.fft)(array, self._lengths[axis], axis)
+
+        def backward(array: Array, axis: int) -> Array:
+            whole = (scipy.fft.irfft if axis == last else scipy.fft.ifft)(array, self._lengths[axis], axis)
+            return whole[(slice(None),) * axis + (slice(self._slabs.shape[axis]),)]
+
+        return self._slabs.filter(x, forward, self._symbol, backward)
+
+    def _rows(self) -> sp.csr_array:
+        what = f"Forming the Toeplitz matrix of {self.size:,} unknowns"
+        checks.require_memory(60 * float(self.size) ** 2, what, "dolfrac.solve never forms it.")
+        shape, mine = self._slabs.shape, self._slabs.indices
+        rows, columns = (np.unravel_index(each, shape) for each in (mine, linalg.gather_vector(self.comm, mine)))
+        offsets = tuple(j - i[:, None] + n - 1 for i, j, n in zip(rows, columns, shape, strict=True))
+        return sp.csr_array(self._stencil[offsets])
+
+    def preconditioner(self) -> linalg.Map:
+        return fractional_inverse(self._space, self._s)
+
+    def nonzeros(self) -> int:
+        return self.size**2
+
+
+def _patch(steps: Array, reach: list[int]) -> Hats:
+    """The hats of a uniform mesh, up to reach[k] cells from the origin along each axis, with x1 slowest."""
+    shape = [2 * count + 3 for count in reach]
+    index = np.indices(shape).reshape(len(shape), -1).T
+    first = np.flatnonzero((index < np.subtract(shape, 1)).all(axis=1))[:, None]
+    across = shape[-1]
+    cells = (
+        first + [0, 1] if len(shape) == 1 else np.vstack([first + [0, across, across + 1], first + [0, across + 1, 1]])
+    )
+    points = np.pad((index - np.add(reach, 1)) * steps, ((0, 0), (0, 2 - len(shape))))
+    return Hats(points, cells, np.flatnonzero(((index > 0) & (index < np.subtract(shape, 1))).all(axis=1)))
+
+
+def stencil(box: Box, s: float, tol: float) -> tuple[Array, float]:
+    """The entry for every offset between two nodes, with 0 in the middle, and the rounding of their sum."""
+    steps = np.array([box._spacing(axis) for axis in range(box.dim)])
+    most = [count - 2 for count in box.cells]
+    one = _patch(steps, [0] * box.dim)
+    plan, hat = far.expansion(one, s, tol, max(high - low for low, high in box.bounds) / 2), far.cloud(one)
+    shape = [2 * count + 1 for count in most]
+    values = np.zeros(math.prod(shape))
+    copies = np.repeat(hat.moments, _CHUNK, axis=1), np.repeat(hat.radii, _CHUNK)
+    for start in range(len(values) // 2, len(values), _CHUNK):  # the other half is its mirror image
+        part = values[start : start + _CHUNK]
+        offsets = (np.transpose(np.unravel_index(start + np.arange(len(part)), shape)) - most) * steps
+        x, y = np.pad(offsets, ((0, 0), (0, 2 - box.dim))).T + np.array([hat.x, hat.y])
+        rows = far.Cloud(x.copy(), y.copy(), copies[1], copies[0])
+        far.fill(part[None], rows, hat, np.array([[[0, len(part)]]]), plan)
+
+    reach = np.minimum(most, 2 * hat.radii[0] / plan.near / steps + 1).astype(int).tolist()
+    hats = _patch(steps, reach)
+    middle = len(hats.nodes) // 2
+    # A slightly wider near field leaves no pair on the border between the two.
+    wider = plan._replace(near=plan.near * (1 - 1e-9))
+    near = near_field(hats, far.cloud(hats), wider, np.array([middle]), np.array([[[middle, len(hats.nodes)]]]))
+    offsets = np.transpose(np.unravel_index(near.columns, [2 * count + 1 for count in reach])) - reach
+    values[np.ravel_multi_index(tuple((offsets + most).T), shape)] = near.values
+    values[: len(values) // 2] = values[: len(values) // 2 : -1]
+    return values.reshape(shape), float(np.linalg.norm(near.rounding))
+
+
+def _factored_symbol(box: Box, s: float, length: int) -> Array:
+    """The circulant's eigenvalues from A = D' B D, where D takes differences and B is the form of slopes.
+
+    Those of the entries themselves are lost to rounding at low frequencies, by the factor cells^(2s).
+    """
+    distances = np.arange(box.cells[0], dtype=float)
+    unit = np.broadcast_to([-1.0, 0.0, 1.0], (len(distances), 3))
+    parts = zip(*(np.array_split(each, 1 + len(distances) // _CHUNK) for each in (unit, distances)), strict=True)
+    slopes = -near_1d.constant(s) * np.concatenate([near_1d.potential(hats, y, s) for hats, y in parts])
+    circulant = np.zeros(length)
+    circulant[: len(slopes)] = slopes - slopes[-1]  # D removes constants
+    circulant[: -len(slopes) : -1] = circulant[1 : len(slopes)]
+    differences = 4 * np.sin(np.pi * scipy.fft.rfftfreq(length)) ** 2
+    return box._spacing(0) ** (1 - 2 * s) * differences * scipy.fft.rfft(circulant).real

@@ -1,0 +1,113 @@
+"""The picture of a comparison."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dolfrac.domains import cells as reference
+from dolfrac.errors import InputError
+from dolfrac.output import figures
+from dolfrac.output.render import colours
+from dolfrac.parallel import Array
+
+if TYPE_CHECKING:
+    from dolfrac.solution import Solution
+
+_STYLES = ("-", "--", ":", "-.")
+
+
+def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solution"]) -> None:
+    """Draw one solution for each operator and method. Collective."""
+    solutions = dict(sorted(solutions.items(), key=lambda item: (item[0][0] == "integral", item[0][1] != "nonlocal")))
+    first = next(iter(solutions.values()))
+    points, cells, boundary = _canvas(first)
+    values = {key: solution(points) for key, solution in solutions.items()}
+
+    # A ray from the boundary to the peak, which is nearer to it than to any other point of the boundary.
+    peak = points[np.abs(next(iter(values.values()))).argmax()]
+    nearest = KDTree(boundary).query(peak)[1]
+    length = float(np.linalg.norm(peak - boundary[nearest]))
+    step = min(KDTree(points).query(boundary[nearest], 2)[0][1], length / 2)
+    distances = np.geomspace(max(step, 1e-6 * length), length, 60) if length else np.zeros(0)
+    ray = boundary[nearest] + distances[:, None] / (length or 1) * (peak - boundary[nearest])
+    profiles = {key: solution._space.sampler(ray, True)(solution._result.trace) for key, solution in solutions.items()}
+
+    operators = {operator: found for (operator, _), found in reversed(values.items())}
+    fields = {f"{name} operator": operators[name] for name in ("spectral", "integral") if name in operators}
+    shared = colours(np.concatenate(list(fields.values())))
+    differences = {}
+    if len(operators) == 2:
+        differences["integral − spectral\nstays under refinement"] = operators["integral"] - operators["spectral"]
+    for (operator, method), found in values.items():
+        if found is not operators[operator]:
+            base = next(name for other, name in values if other == operator)
+            differences[f"{operator}: {method} − {base}\nvanishes under refinement"] = found - operators[operator]
+
+    def draw(figure: Any) -> None:
+        figure.suptitle(
+            f"(−Δ)$^s$ u = f with s = {first.problem.s:g}" + (", middle slice" if points.shape[1] > 2 else "")
+        )
+        panels = iter(figure.subplots(2, 3).ravel())
+        for title, field in fields.items():
+            _field(next(panels), points, cells, field, title, "u", shared)
+        _profiles(next(panels), distances, profiles, first.problem.s)
+        for title, field in differences.items():
+            _field(next(panels), points, cells, field, title, "difference", colours(field))
+        for unused in panels:
+            unused.set_axis_off()
+
+    figures.save(first._space.comm, path, (14, 8), draw)
+
+
+def _canvas(solution: "Solution") -> tuple[Array, Array, Array]:
+    """Points to draw at, intervals or triangles between them, and those of them on the boundary."""
+    space = solution._space
+    if space.box and space.dim == 3:
+        x, y = np.meshgrid(space.box._grid(0), space.box._grid(1), indexing="ij")
+        points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, np.mean(space.box.bounds[2]))])
+        first = np.arange(x.size).reshape(x.shape)[:-1, :-1].reshape(-1, 1)
+        cells = first + [0, x.shape[1], 1, x.shape[1] + 1]
+    elif space.dim > 2:
+        raise InputError("Only one operator applies to this domain, so draw it with dolfrac solve --plot.")
+    else:
+        points, cells, _ = space.whole_mesh()
+    if cells.shape[1] == 4:
+        cells = cells[:, reference.HALVES].reshape(-1, 3)
+    facets = np.sort(cells[:, reference.facets("triangle" if cells.shape[1] == 3 else "interval")], axis=2)
+    facets, counts = np.unique(facets.reshape(-1, facets.shape[2]), axis=0, return_counts=True)
+    return points, cells, points[np.unique(facets[counts == 1])]
+
+
+def _field(
+    axes: Any, points: Array, cells: Array, values: Array, title: str, label: str, style: dict[str, Any]
+) -> None:
+    axes.set(title=title, xlabel="x")
+    if points.shape[1] == 1:
+        gap = np.full((len(cells), 1), np.nan)
+        axes.plot(np.hstack([points[cells, 0], gap]).ravel(), np.hstack([values[cells], gap]).ravel())
+        low, high = style["clim"]
+        axes.set(ylabel=label, ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)))
+        axes.grid(alpha=0.3)
+        return
+    image = axes.tripcolor(points[:, 0], points[:, 1], cells, values, shading="gouraud", rasterized=True, **style)
+    axes.set(ylabel="y", aspect="equal")
+    axes.figure.colorbar(image, ax=axes, label=label, shrink=0.85)
+
+
+def _profiles(axes: Any, distances: Array, profiles: Mapping[tuple[str, str], Array], s: float) -> None:
+    axes.set(title="from the boundary to the peak", xlabel="distance from the boundary", ylabel="|u|")
+    if not any(profile.any() for profile in profiles.values()):
+        return
+    for style, (key, profile) in zip(_STYLES, profiles.items(), strict=False):
+        axes.loglog(distances, np.abs(profile), style, label=", ".join(key))
+    starts = {operator: abs(profile[0]) for (operator, _), profile in profiles.items()}
+    near = distances[: len(distances) // 2]
+    for operator, start in starts.items():
+        exponent, offset = (s, 1.1) if operator == "integral" else (min(2 * s, 1), 0.85)
+        guide = offset * start * (near / near[0]) ** exponent
+        axes.loglog(near, guide, color="gray", linewidth=0.8)
+        axes.annotate(f" slope {exponent:g}", (near[-1], guide[-1]), color="gray", fontsize=9, va="center")
+    axes.legend(fontsize=9, loc="lower right")
