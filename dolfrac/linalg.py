@@ -10,7 +10,7 @@ from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import Array, Comm
 
 PREFIX = "dolfrac_"
-_SMALL = 5000  # up to this size, PETSc's own factorisation is quicker than MUMPS
+_SMALL = 15_000  # up to this size, PETSc's own factorisation is quicker than MUMPS
 
 type Map = Callable[[Array], Array]
 

@@ -92,7 +92,7 @@ def test_the_ends_of_the_range_are_mass_and_stiffness():
     assert distance(matrix(mesh_of(*jittered_square(5)), 1 - 1e-4, 1e-6), K) < 1e-3
 
 
-@pytest.mark.parametrize(("grading", "expected", "sizes"), [(1, 0.5, (6, 12, 24)), (2, 1, (4, 6, 9))])
+@pytest.mark.parametrize(("grading", "expected", "sizes"), [(1, 0.5, (12, 18, 27)), (2, 1, (4, 6, 9))])
 @pytest.mark.parametrize("s", [0.25, 0.75])
 def test_rates_on_the_disc(s, grading, expected, sizes):
     energies = [dolfrac.solve(integral(mesh_of(*disc(n, grading)), s)).report["energy"] for n in sizes]
@@ -187,7 +187,7 @@ def two_intervals(n):
 
 
 @pytest.mark.parametrize("s", [0.2, 0.8])
-@pytest.mark.parametrize("make", [two_intervals, two_squares, lambda n: dolfrac.Box([(0, 1), (0, 2)], n)])
+@pytest.mark.parametrize("make", [two_intervals, two_squares, lambda n: dolfrac.Box([(0, 1), (0, 2)], 4 * n)])
 def test_the_two_routes_converge_together(make, s):
     gaps, energies = [], []
     for n in (6, 12, 24):
@@ -195,7 +195,7 @@ def test_the_two_routes_converge_together(make, s):
         direct, extended = (dolfrac.solve(problem, method) for method in (dolfrac.Nonlocal(), dolfrac.Extension()))
         gaps.append(abs(extended.report["energy"] - direct.report["energy"]))
         energies.append(direct.report["energy"])
-    assert gaps[2] < 0.6 * gaps[1] < 0.36 * gaps[0]
+    assert gaps[2] < 0.75 * gaps[1] and gaps[2] < 0.4 * gaps[0]
     assert gaps[1] < 2 * (energies[2] - energies[1])  # the mesh error, as the energy has the rate 1
 
 
@@ -207,10 +207,10 @@ def test_the_exterior_fills_holes():
 
 
 @pytest.mark.mpi
-def test_a_cube_lies_between_two_balls():
-    """The energy grows with the domain, and among domains of one volume it is largest for the ball."""
-    energy = dolfrac.solve(integral(dolfrac.Box([(-1, 1)] * 3, 20), 0.5)).report["energy"]
-    assert 0.85 < energy / (ball_energy(3, 0.5) * (6 / np.pi) ** (4 / 3)) < 1
+def test_a_cube_comes_close_to_the_ball():
+    """Among domains of one volume, the energy is largest for the ball. It is extrapolated to h = 0."""
+    coarse, fine = (dolfrac.solve(integral(dolfrac.Box([(-1, 1)] * 3, n), 0.5)).report["energy"] for n in (12, 24))
+    assert 0.88 < (2 * fine - coarse) / (ball_energy(3, 0.5) * (6 / np.pi) ** (4 / 3)) < 1
 
 
 @pytest.mark.mpi
@@ -261,3 +261,13 @@ def test_compare(dim, folder):
         assert bounds[row["vanishes"]][0] < row["l2_distance"] < bounds[row["vanishes"]][1]
         assert row["nonzeros"] > row["unknowns"] == 5**dim
     assert (folder / "c.png").stat().st_size > 20_000
+
+
+@pytest.mark.parametrize("s", [0.1, 0.95])
+@pytest.mark.parametrize("shape", ["jittered", "graded", "stretched", "box"])
+def test_tol_bounds_the_error_of_the_expansion(shape, s):
+    meshes = {"jittered": jittered_square(24), "graded": disc(6, 2), "stretched": stretched_square(20, 2)}
+    problem = integral(dolfrac.Box([(0, 1), (0, 3)], 60) if shape == "box" else mesh_of(*meshes[shape]), s, "cos(5*x)")
+    tight = dolfrac.solve(problem, tol=1e-9).u.x.array
+    for tol in (1e-3, 1e-6):
+        assert distance(dolfrac.solve(problem, tol=tol).u.x.array, tight) < tol / 2

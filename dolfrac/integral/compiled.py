@@ -1,46 +1,125 @@
-"""Numba's settings, and a power function that it can vectorise."""
+"""Numba's settings, and `Lanes`: sixteen floats that compiled code treats as one number.
+
+The assembly's loops are too short, and libm's power too opaque, for the compiler to vectorise them itself.
+Lanes support + - * among themselves and with floats. Numba's cache does not notice changes to this file,
+so delete `__pycache__` after editing it.
+"""
 
 import math
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import numba
-import numpy as np
-from numba.extending import intrinsic
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
 
 kernel: Any = numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
-_inline: Any = numba.njit(inline="always", error_model="numpy", fastmath={"contract"})
+# For those that allocate nothing: counting references to their arguments would cost more than their work.
+lean_kernel: Any = numba.njit(cache=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
 
-_LOG = tuple(2 / math.log(2) / k for k in range(21, 0, -2))
-_EXP = tuple(math.log(2) ** k / math.factorial(k) for k in range(13, -1, -1))
-_SHIFT = 2.0**52  # adding it leaves a small whole number in the last bits
-
-
-def _cast(source: Any, target: Any) -> Any:
-    def typed(_context: Any, _value: Any) -> Any:
-        return target(source), lambda context, builder, _, values: builder.bitcast(
-            values[0], context.get_value_type(target)
-        )
-
-    return intrinsic(typed)
+_FLOATS, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
+_FUSE = ("contract",)
 
 
-_bits, _float = _cast(numba.float64, numba.int64), _cast(numba.int64, numba.float64)
+class _LanesType(numba.types.Type):
+    pass
 
 
-@_inline
-def power(x: float, exponent: float) -> float:
-    """x^exponent for positive x, to a few roundings. libm's is five times slower, one number at a time."""
-    biased = (_bits(x) + 0x00095F619980C433) >> 52
-    mantissa = _float(_bits(x) - ((biased - 1023) << 52))  # between 1/sqrt(2) and sqrt(2)
-    z = (mantissa - 1) / (mantissa + 1)
-    a, q = _LOG, z * z
-    low = (((a[6] * q + a[7]) * q + a[8]) * q + a[9]) * q + a[10]
-    high = ((((a[0] * q + a[1]) * q + a[2]) * q + a[3]) * q + a[4]) * q + a[5]
-    fraction = exponent * z * (low + high * (q * q) * (q * q) * q)
-    octaves = _float(biased | 0x4330000000000000) - (_SHIFT + 1023)
-    whole = np.floor(exponent * octaves + fraction + 0.5)
-    t = (exponent * octaves - whole) + fraction
-    b, w = _EXP, t * t
-    odd = (((((b[0] * w + b[2]) * w + b[4]) * w + b[6]) * w + b[8]) * w + b[10]) * w + b[12]
-    even = (((((b[1] * w + b[3]) * w + b[5]) * w + b[7]) * w + b[9]) * w + b[11]) * w + b[13]
-    return (even + t * odd) * _float(_bits(whole + (_SHIFT + 1023)) << 52)
+_LANES = _LanesType("Lanes")
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+
+
+def _constant(value: float) -> Any:
+    return ir.Constant(_INTEGERS if isinstance(value, int) else _FLOATS, [value] * WIDTH)
+
+
+def _instruction(build: Callable[..., Any], result: Any = _LANES) -> Any:
+    """An intrinsic of two operands, each Lanes or a float that stands for sixteen equal ones."""
+
+    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        vectors = []
+        for value, kind in zip(operands, signature.args, strict=True):
+            if kind != _LANES:
+                value = context.cast(builder, value, kind, numba.float64)
+                first = builder.insert_element(_constant(0.0), value, ir.IntType(32)(0))
+                value = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
+            vectors.append(value)
+        return build(builder, *vectors)
+
+    return intrinsic(lambda _context, a, b: (result(a, b), generate))
+
+
+def _library(builder: Any, name: str, value: Any, result: Any = _FLOATS) -> Any:
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(result, [_FLOATS]), f"llvm.{name}.v{WIDTH}f64"
+    )
+    return builder.call(function, [value], fastmath=("nnan",))
+
+
+def _polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
+    total = _constant(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = builder.fadd(builder.fmul(total, x, flags=_FUSE), _constant(coefficient), flags=_FUSE)
+    return total
+
+
+def _power(builder: Any, x: Any, exponent: Any) -> Any:
+    """2^(exponent log2(x)) for positive x, to a few roundings."""
+    shift = 2.0**52 + 1023  # adding it leaves a small whole number, with the exponent's bias, in the last bits
+    bits = builder.bitcast(x, _INTEGERS)
+    biased = builder.lshr(builder.add(bits, _constant(0x00095F619980C433)), _constant(52))
+    octave_bits = builder.shl(builder.sub(biased, _constant(1023)), _constant(52))
+    mantissa = builder.bitcast(builder.sub(bits, octave_bits), _FLOATS)  # between 1/sqrt(2) and sqrt(2)
+    z = builder.fdiv(builder.fsub(mantissa, _constant(1.0)), builder.fadd(mantissa, _constant(1.0)))
+    series = _polynomial(builder, [2 / math.log(2) / k for k in range(1, 22, 2)], builder.fmul(z, z))
+    fraction = builder.fmul(builder.fmul(exponent, z), series)
+    octaves = builder.bitcast(builder.or_(biased, _constant(0x4330000000000000)), _FLOATS)
+    scaled = builder.fmul(exponent, builder.fsub(octaves, _constant(shift)))
+    whole = builder.fadd(builder.fadd(scaled, fraction), _constant(shift))
+    rest = builder.fadd(builder.fsub(scaled, builder.fsub(whole, _constant(shift))), fraction)
+    result = _polynomial(builder, [math.log(2) ** k / math.factorial(k) for k in range(14)], rest)
+    return builder.fmul(result, builder.bitcast(builder.shl(builder.bitcast(whole, _INTEGERS), _constant(52)), _FLOATS))
+
+
+power = _instruction(_power)
+over_root = _instruction(lambda builder, a, b: builder.fdiv(a, _library(builder, "sqrt", b)))
+at_least = _instruction(
+    lambda builder, a, b: builder.select(builder.fcmp_ordered(">=", a, b), _constant(1.0), _constant(0.0))
+)
+largest_product = _instruction(
+    lambda builder, a, b: _library(builder, "vector.reduce.fmax", builder.fmul(a, b), ir.DoubleType()), numba.float64
+)
+
+
+def _define(symbol: Any, name: str) -> None:
+    instruction = _instruction(lambda builder, a, b: getattr(builder, name)(a, b, flags=_FUSE))
+    overload(symbol)(lambda a, b: (lambda a, b: instruction(a, b)) if _LANES in (a, b) else None)
+
+
+for _symbol, _name in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
+    _define(_symbol, _name)
+
+
+def _address(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, operands[0]).data
+    return builder.bitcast(builder.gep(data, [builder.mul(operands[1], operands[1].type(WIDTH))]), _FLOATS.as_pointer())
+
+
+@intrinsic
+def load(_context: Any, array: Any, row: Any) -> Any:
+    """That row of a contiguous array, seen as rows of sixteen floats. Bounds are not checked."""
+    return _LANES(array, numba.intp), lambda *arguments: arguments[1].load(_address(*arguments), align=8)
+
+
+@intrinsic
+def store(_context: Any, array: Any, row: Any, value: Any) -> Any:
+    """Set such a row."""
+
+    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> None:
+        builder.store(operands[2], _address(context, builder, signature, operands), align=8)
+
+    return numba.void(array, numba.intp, value), generate

@@ -89,7 +89,7 @@ def _half(hats: Hats, s: float, tol: float, own: slice) -> tuple[Array, Array]:
     plan, cloud = far.expansion(hats, s, tol, float(np.ptp(hats.points, axis=0).max()) / 2), far.cloud(hats)
     # Of two opposite unknowns on the circle, the lower takes their entry.
     ahead, behind = (size // 2 - (size % 2 == 0) * side for side in (rows >= size // 2, columns < size // 2))
-    mine = far.Cloud(*(np.ascontiguousarray(part[..., own]) for part in cloud))
+    mine = far.Cloud(*(part[own] for part in cloud))
     spans = _cyclic(columns - behind, behind, size).clip(own.start, own.stop) - own.start
     far.fill(entries, mine, cloud, spans, plan)
     near = near_field(hats, cloud, plan, rows, _cyclic(rows, ahead + 1, size))

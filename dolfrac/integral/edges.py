@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from dolfrac.integral.compiled import kernel
+from dolfrac.integral.compiled import lean_kernel
 from dolfrac.parallel import Array
 
 MAX_POINTS = 16
@@ -43,7 +43,20 @@ def line_table(beta: float) -> Array:
     return np.ascontiguousarray(np.linalg.solve(chebyshev.chebvander(nodes, _DEGREE), values.T).T)
 
 
-@kernel
+@lean_kernel
+def clearance(x: float, y: float, ex: float, ey: float, fx: float, fy: float) -> float:
+    """The half-axis, in half-lengths, of the largest ellipse with the foci ±e that (x, y) ± f stays out of."""
+    square = fx * fx + fy * fy
+    first, second = ((ex - x) * fx + (ey - y) * fy) / square, ((-ex - x) * fx + (-ey - y) * fy) / square
+    above, below = abs((ex - x) * fy - (ey - y) * fx), abs((-ex - x) * fy - (-ey - y) * fx)
+    share = above / (above + below) if above + below > 0 else 0.5  # the shortest path, by reflection
+    t = min(max(first + share * (second - first), -1.0), 1.0)
+    px, py = x + t * fx, y + t * fy
+    paths = math.sqrt((px - ex) ** 2 + (py - ey) ** 2) + math.sqrt((px + ex) ** 2 + (py + ey) ** 2)
+    return paths / (2 * math.sqrt(ex * ex + ey * ey))
+
+
+@lean_kernel
 def _along(t: float, d: float, beta: float, table: Array) -> float:
     """The integral of (d^2 + tau^2)^(beta / 2) from 0 to t."""
     r = math.sqrt(t * t + d * d)
@@ -57,13 +70,13 @@ def _along(t: float, d: float, beta: float, table: Array) -> float:
     return t * r**beta * (table[panel, 0] + z * later - latest)
 
 
-@kernel
+@lean_kernel
 def _from_point(x: float, y: float, length: float, beta: float, table: Array) -> float:
     """The integral of |(x, y) - (t, 0)|^beta for t from 0 to `length`."""
     return _along(length - x, abs(y), beta, table) + _along(x, abs(y), beta, table)
 
 
-@kernel
+@lean_kernel
 def close_pair(e: Array, f: Array, beta: float, table: Array, rules: Array, clear: Array, stack: Array) -> float:
     """e and f are (x0, y0, x1, y1), and e is not the longer. `stack` is work space of shape (128, 2)."""
     # Turn both so that f runs along the x axis from its end nearest to an end of e, which comes first too.

@@ -1,6 +1,8 @@
 """Entries between hats that lie apart: -C |x - y|^-(d + 2s), expanded in the moments of both hats.
 
-With q the sum of their radii over their distance, an expansion of order p errs by less than q^(p + 1).
+With q the root of the sum of their radii squared, over their distance, an expansion of order p errs by
+about (c q)^(p + 1). On a line c = sqrt(2) is a bound. In the plane, what is left out largely cancels over
+the directions, and c = 0.8 is measured to keep solutions well within `tol`.
 Multi-indices (a, b) are numbered by degree: (a + b)(a + b + 1)/2 + b.
 """
 
@@ -9,17 +11,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfrac.integral.compiled import kernel, power
+from dolfrac.integral.compiled import (
+    WIDTH,
+    at_least,
+    kernel,
+    largest_product,
+    lean_kernel,
+    load,
+    over_root,
+    power,
+    store,
+)
 from dolfrac.integral.hats import Hats, normalisation
 from dolfrac.parallel import Array
 
 MAX_ORDER = 16
 _TERMS = (MAX_ORDER + 1) * (MAX_ORDER + 2) // 2
-_LANES = 32  # hats that are taken at once, with one order for all
 
 
 class Cloud(NamedTuple):
-    """Hats as the expansion sees them. moments[k, i] is the integral of hat ((x - centre) / radius)^k / k!."""
+    """Hats as the expansion sees them. moments[i, k] is the integral of hat ((x - centre) / radius)^k / k!."""
 
     x: Array
     y: Array
@@ -34,7 +45,9 @@ class Expansion(NamedTuple):
     dim: int
     constant: float
     tol: float
-    size: float
+    scale: float  # the size of the domain to the power 2s
+    factor: float
+    accuracy: float  # of the closest entries
     near: float
 
 
@@ -44,8 +57,9 @@ def expansion(hats: Hats, s: float, tol: float, size: float) -> Expansion:
     A row nearly sums to zero, so an entry at the distance r must be good to tol (r / size)^(2s).
     """
     closest = max(tol * min(1, 6 * float(np.median(hats.radii)) / size) ** (2 * s), 1e-16)
-    near = min(closest ** (1 / (MAX_ORDER + 1)), 0.4)
-    return Expansion(s, hats.dim, -normalisation(hats.dim, s), tol, size, near)
+    factor = math.sqrt(2) if hats.dim == 1 else 0.8
+    near = min(closest ** (1 / (MAX_ORDER + 1)) / factor, 0.38)
+    return Expansion(s, hats.dim, -normalisation(hats.dim, s), tol, size ** (2 * s), factor, closest, near)
 
 
 def cloud(hats: Hats) -> Cloud:
@@ -53,7 +67,7 @@ def cloud(hats: Hats) -> Cloud:
     scaled = (corners - hats.centres.T[owner, None]) / hats.radii[owner, None, None]
     moments = np.zeros((len(hats.nodes), _TERMS))
     _add_moments(moments, owner, scaled, volumes)
-    return Cloud(hats.centres[0], hats.centres[1], hats.radii, np.ascontiguousarray(moments.T))
+    return Cloud(hats.centres[0], hats.centres[1], hats.radii, moments)
 
 
 @kernel
@@ -78,83 +92,75 @@ def _add_moments(moments: Array, owner: Array, corners: Array, volumes: Array) -
                 moments[owner[piece], k] += factor * series[k]
 
 
-@kernel
-def is_near(dx: float, dy: float, reach: float, near: float) -> bool:
-    return reach * reach > near * near * (dx * dx + dy * dy)
-
-
-@kernel
 def fill(out: Array, rows: Cloud, columns: Cloud, spans: Array, plan: Expansion) -> None:
-    """Set out[j, i] for the rows i in the ranges spans[j]; entries of the near field become 0."""
+    """Set out[j, i] for the rows i in the ranges spans[j].
+
+    Entries of the near field become 0, or stay as they are.
+    """
+    count = len(rows.x)
+    table = np.zeros((-(-count // WIDTH), 3 + _TERMS, WIDTH))
+    for term, values in enumerate((rows.x, rows.y, rows.radii, *rows.moments.T)):
+        table[:, term] = np.pad(values, (0, -count % WIDTH), "edge").reshape(-1, WIDTH)
+    _fill(out, table, columns, spans, plan, np.zeros((_TERMS + 1, WIDTH)), np.zeros((_TERMS, WIDTH)))
+
+
+@lean_kernel
+def _fill(
+    out: Array, table: Array, columns: Cloud, spans: Array, plan: Expansion, derivatives: Array, theirs: Array
+) -> None:
+    """Sixteen rows at a time, with one order for all. `table` has their x, y, radii and moments."""
     exponent = plan.dim + 2 * plan.s
-    derivatives, mine, theirs = np.zeros((_TERMS + 1, _LANES)), np.zeros((_TERMS, _LANES)), np.empty(_TERMS)
-    ux, uy, qi, qj = np.zeros(_LANES), np.zeros(_LANES), np.zeros(_LANES), np.zeros(_LANES)
-    lead, total, part, scale = np.zeros(_LANES), np.zeros(_LANES), np.zeros(_LANES), np.zeros(_LANES)
     for j in range(len(spans)):
-        theirs[:] = columns.moments[:, j]
-        xj, yj, radius = columns.x[j], columns.y[j], columns.radii[j]
-        for span in spans[j]:
-            for start in range(span[0], span[1], _LANES):
-                count = min(_LANES, span[1] - start)
-                x, y, radii = rows.x[start:], rows.y[start:], rows.radii[start:]
-                for k in range(count):
-                    dx, dy = x[k] - xj, y[k] - yj
-                    far = not is_near(dx, dy, radii[k] + radius, plan.near)
-                    square = dx * dx + dy * dy if far else 1.0
-                    inverse = 1 / math.sqrt(square) if far else 0.0
-                    ux[k], uy[k], qi[k], qj[k] = dx * inverse, dy * inverse, radii[k] * inverse, radius * inverse
-                    lead[k] = power(square, -exponent / 2) * (plan.constant if far else 0.0)
-                worst = 0
-                for k in range(count):
-                    if qi[k] + qj[k] > qi[worst] + qj[worst]:
-                        worst = k
-                ratio = qi[worst] + qj[worst]
+        radius = columns.radii[j]
+        for span in range(spans.shape[1]):
+            low, high = spans[j, span, 0], spans[j, span, 1]
+            for batch in range(low // WIDTH, -(-high // WIDTH) if high > low else 0):
+                at = batch * (3 + _TERMS)
+                dx, dy, radii = load(table, at) - columns.x[j], load(table, at + 1) - columns.y[j], load(table, at + 2)
+                square, reach = dx * dx + dy * dy, radii * radii + radius * radius
+                far = at_least(plan.near * plan.near * square, reach)
+                square = square + (1.0 - far)
+                inverse = over_root(far, square)
+                ratio = plan.factor * math.sqrt(largest_product(reach * inverse, inverse))
                 if ratio == 0:
                     continue
-                allowed = plan.tol * power(min(radius / qj[worst] / plan.size, 1.0), 2 * plan.s)
+                lead = power(square, -exponent / 2) * far
+                shortest = largest_product(inverse, 1.0) ** plan.dim / largest_product(lead, 1.0)  # to the power 2s
+                allowed = plan.tol * min(shortest / plan.scale, 1.0)
                 order, error = 2, ratio**3
                 while error > allowed and order < MAX_ORDER:
                     order, error = order + 1, error * ratio
 
-                # Derivatives of |z|^-exponent at unit z, by Duan and Krasny's recurrence. Row -1 stays 0.
-                for k in range(count):
-                    derivatives[0, k], scale[k], mine[0, k], total[k] = 1.0, 1.0, theirs[0], 0.0
+                # Derivatives of the kernel at unit distance, by Duan and Krasny's recurrence. Row _TERMS is 0.
+                ux, uy, scale = dx * inverse, dy * inverse, far
+                store(derivatives, 0, far)
                 for n in range(1, order + 1):
-                    at, first, second = n * (n + 1) // 2, -(2 * n + exponent - 2) / n, -(n + exponent - 2) / n
-                    for k in range(count):
-                        scale[k] *= -qj[k]
+                    row, first, second = n * (n + 1) // 2, -(2 * n + exponent - 2) / n, -(n + exponent - 2) / n
+                    scale = scale * (-radius * inverse)
                     for b in range(n + 1 if plan.dim == 2 else 1):
                         a = n - b
-                        a1, b1 = derivatives[at - n + b if a else -1], derivatives[at - n + b - 1 if b else -1]
-                        a2 = derivatives[at - 2 * n + 1 + b if a > 1 else -1]
-                        b2 = derivatives[at - 2 * n - 1 + b if b > 1 else -1]
-                        ca, cb, caa, cbb = first * a, first * b, second * a * (a - 1), second * b * (b - 1)
-                        new, scaled, moment = derivatives[at + b], mine[at + b], theirs[at + b]
-                        for k in range(count):
-                            new[k] = ca * ux[k] * a1[k] + cb * uy[k] * b1[k] + caa * a2[k] + cbb * b2[k]
-                        for k in range(count):
-                            scaled[k] = moment * scale[k]
+                        new = (first * a) * ux * load(derivatives, row - n + b if a else _TERMS)
+                        new = new + (first * b) * uy * load(derivatives, row - n + b - 1 if b else _TERMS)
+                        new = new + second * a * (a - 1) * load(derivatives, row - 2 * n + 1 + b if a > 1 else _TERMS)
+                        new = new + second * b * (b - 1) * load(derivatives, row - 2 * n - 1 + b if b > 1 else _TERMS)
+                        store(derivatives, row + b, new)
+                        store(theirs, row + b, scale * columns.moments[j, row + b])
 
                 # Moments of degree 1 vanish, because the centres are centres of mass.
+                total = 0.0 * far
                 for n in range(order, -1, -1):
-                    for k in range(count):
-                        total[k] *= qi[k]
+                    total = total * (radii * inverse)
                     for b in range(0 if n == 1 else n + 1 if plan.dim == 2 else 1):
                         own = n * (n + 1) // 2 + b
-                        for k in range(count):
-                            part[k] = derivatives[own, k] * theirs[0]
+                        part = load(derivatives, own) * columns.moments[j, 0]
                         for m in range(2, order - n + 1):
-                            at, both = m * (m + 1) // 2, (n + m) * (n + m + 1) // 2 + b
+                            both, other = (n + m) * (n + m + 1) // 2 + b, m * (m + 1) // 2
                             for c in range(m + 1 if plan.dim == 2 else 1):
-                                left, right = derivatives[both + c], mine[at + c]
-                                for k in range(count):
-                                    part[k] += left[k] * right[k]
-                        moments = rows.moments[own, start:]
-                        for k in range(count):
-                            total[k] += part[k] * moments[k]
-                target = out[j, start:]
-                for k in range(count):
-                    target[k] = lead[k] * total[k]
+                                part = part + load(derivatives, both + c) * load(theirs, other + c)
+                        total = total + part * load(table, at + 3 + own)
+                store(theirs, 0, plan.constant * lead * total)
+                for i in range(max(low, batch * WIDTH), min(high, (batch + 1) * WIDTH)):
+                    out[j, i] = theirs[0, i - batch * WIDTH]
 
 
 @kernel
@@ -167,7 +173,10 @@ def near_pairs(hats: Cloud, rows: Array, spans: Array, near: float) -> tuple[Arr
         xi, yi, radius = hats.x[i], hats.y[i], hats.radii[i]
         for span in spans[at]:
             for j in range(span[0], span[1]):
-                if is_near(hats.x[j] - xi, hats.y[j] - yi, hats.radii[j] + radius, near):
+                # A slightly wider field than `fill` leaves out, so that rounding drops no pair between them.
+                if hats.radii[j] ** 2 + radius**2 > 0.999999 * near**2 * (
+                    (hats.x[j] - xi) ** 2 + (hats.y[j] - yi) ** 2
+                ):
                     found[count] = j
                     count += 1
         starts[at + 1] = count

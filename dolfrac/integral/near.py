@@ -23,5 +23,5 @@ def near_field(hats: Hats, cloud: far.Cloud, plan: far.Expansion, rows: Array, s
     """The entries of `rows` that the expansion leaves out, among the columns in their ranges `spans`."""
     starts, columns = far.near_pairs(cloud, rows, spans, plan.near)
     entries = near_1d.entries if hats.dim == 1 else near_2d.entries
-    values, sizes = entries(hats, plan.s, plan.near ** (far.MAX_ORDER + 1), rows, starts, columns)
+    values, sizes = entries(hats, plan.s, plan.accuracy, rows, starts, columns)
     return NearField(np.repeat(rows, np.diff(starts)), columns, values, np.finfo(float).eps * sizes)

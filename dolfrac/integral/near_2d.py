@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from dolfrac.integral import edges as pairs
-from dolfrac.integral.compiled import kernel, power
+from dolfrac.integral.compiled import WIDTH, kernel, load, power, store
 from dolfrac.integral.hats import Hats
 from dolfrac.parallel import Array
 
@@ -24,7 +24,7 @@ def entries(hats: Hats, s: float, accuracy: float, rows: Array, starts: Array, c
     edges, jumps = hats.jumps
     # Terms cancel by about 1e4 on shapely cells, and by the cube of their aspect ratio more on thin ones.
     aspect = float((hats.radii**2 / hats.masses).max())
-    clear = pairs.clearances(max(1e-3 * accuracy / aspect**3, 1e-16))
+    clear = pairs.clearances(max(1e-2 * accuracy / aspect**3, 1e-16))
     own = jumps[rows].tocsc()
     sparse = [(m.indptr.astype(np.int64), m.indices.astype(np.int64), m.data) for m in (own, jumps)]
     beta = 2 - 2 * s
@@ -94,15 +94,18 @@ def _integrate(
     clear: Array,
 ) -> None:
     """Set out[f] for each partner f. Those that need equally many Gauss points are taken at once."""
-    stack, table_of = np.empty((128, 2)), np.empty((len(partners), 4))
+    stack, shapes = np.empty((128, 2)), np.empty((len(partners), 4))
     needs = np.zeros(len(partners), np.int64)
     ex, ey = (edges[e, 2] - edges[e, 0]) / 2, (edges[e, 3] - edges[e, 1]) / 2
     for k, f in enumerate(partners):
-        x = ((edges[f, 0] - edges[e, 0]) + (edges[f, 2] - edges[e, 2])) / 2
-        y = ((edges[f, 1] - edges[e, 1]) + (edges[f, 3] - edges[e, 3])) / 2
-        table_of[k, 0], table_of[k, 1] = x, y
-        table_of[k, 2], table_of[k, 3] = (edges[f, 2] - edges[f, 0]) / 2, (edges[f, 3] - edges[f, 1]) / 2
-        room = (math.sqrt(x * x + y * y) - min(halves[e], halves[f])) / max(halves[e], halves[f])
+        mx = ((edges[f, 0] - edges[e, 0]) + (edges[f, 2] - edges[e, 2])) / 2
+        my = ((edges[f, 1] - edges[e, 1]) + (edges[f, 3] - edges[e, 3])) / 2
+        shapes[k, 0], shapes[k, 1] = mx, my
+        shapes[k, 2], shapes[k, 3] = (edges[f, 2] - edges[f, 0]) / 2, (edges[f, 3] - edges[f, 1]) / 2
+        room = (math.sqrt(mx * mx + my * my) - min(halves[e], halves[f])) / max(halves[e], halves[f])
+        if room < clear[6]:
+            fx, fy = shapes[k, 2], shapes[k, 3]
+            room = min(pairs.clearance(mx, my, ex, ey, fx, fy), pairs.clearance(-mx, -my, fx, fy, ex, ey))
         if room >= clear[_MAX_POINTS]:
             n = 2
             while room < clear[n]:
@@ -113,21 +116,24 @@ def _integrate(
         else:
             out[f] = pairs.close_pair(edges[f], edges[e], beta, table, rules, clear, stack)
 
-    dx, dy, weights = np.empty(_MAX_POINTS**2), np.empty(_MAX_POINTS**2), np.empty(_MAX_POINTS**2)
-    along, terms = np.empty(_MAX_POINTS**2), np.empty(_MAX_POINTS**2)
+    batch, members = np.ones((4, WIDTH)), np.empty(WIDTH, np.int64)
     for n in range(2, needs.max() + 1):
-        padded = (n * n + 3) // 4 * 4  # a whole number of vectors
-        for at in range(padded):
-            a, b = divmod(at % (n * n), n)
-            dx[at], dy[at], along[at] = rules[n, 0, a] * ex, rules[n, 0, a] * ey, rules[n, 0, b]
-            weights[at] = rules[n, 1, a] * rules[n, 1, b] if at < n * n else 0.0
+        count = 0
         for k in range(len(partners)):
             if needs[k] == n:
-                x, y, fx, fy = table_of[k, 0], table_of[k, 1], table_of[k, 2], table_of[k, 3]
-                for at in range(padded):
-                    square = (x + along[at] * fx - dx[at]) ** 2 + (y + along[at] * fy - dy[at]) ** 2
-                    terms[at] = weights[at] * power(square, beta / 2)
-                first = second = 0.0
-                for at in range(0, padded, 2):
-                    first, second = first + terms[at], second + terms[at + 1]
-                out[partners[k]] = 4 * halves[e] * halves[partners[k]] * (first + second)
+                for column in range(4):
+                    batch[column, count] = shapes[k, column]
+                members[count] = partners[k]
+                count += 1
+            if count == WIDTH or (count and k == len(partners) - 1):
+                x, y, fx, fy = load(batch, 0), load(batch, 1), load(batch, 2), load(batch, 3)
+                total = 0.0 * x
+                for a in range(n):
+                    for b in range(n):
+                        dx = x + rules[n, 0, b] * fx - rules[n, 0, a] * ex
+                        dy = y + rules[n, 0, b] * fy - rules[n, 0, a] * ey
+                        total = total + rules[n, 1, a] * rules[n, 1, b] * power(dx * dx + dy * dy, beta / 2)
+                store(batch, 0, total)
+                for lane in range(count):
+                    out[members[lane]] = 4 * halves[e] * halves[members[lane]] * batch[0, lane]
+                count = 0

@@ -16,7 +16,7 @@ from dolfrac.parallel import Array
 from dolfrac.preconditioners import fractional_inverse
 from dolfrac.system import LinearSystem
 
-_CHUNK = 4096
+_CHUNK = 16_384
 
 
 class ToeplitzSystem(LinearSystem):
@@ -92,20 +92,18 @@ def stencil(box: Box, s: float, tol: float) -> tuple[Array, float]:
     plan, hat = far.expansion(one, s, tol, max(high - low for low, high in box.bounds) / 2), far.cloud(one)
     shape = [2 * count + 1 for count in most]
     values = np.zeros(math.prod(shape))
-    copies = np.repeat(hat.moments, _CHUNK, axis=1), np.repeat(hat.radii, _CHUNK)
+    copies = np.repeat(hat.radii, _CHUNK), np.repeat(hat.moments, _CHUNK, axis=0)
     for start in range(len(values) // 2, len(values), _CHUNK):  # the other half is its mirror image
         part = values[start : start + _CHUNK]
         offsets = (np.transpose(np.unravel_index(start + np.arange(len(part)), shape)) - most) * steps
         x, y = np.pad(offsets, ((0, 0), (0, 2 - box.dim))).T + np.array([hat.x, hat.y])
-        rows = far.Cloud(x.copy(), y.copy(), copies[1], copies[0])
+        rows = far.Cloud(x, y, *(copy[: len(part)] for copy in copies))
         far.fill(part[None], rows, hat, np.array([[[0, len(part)]]]), plan)
 
-    reach = np.minimum(most, 2 * hat.radii[0] / plan.near / steps + 1).astype(int).tolist()
+    reach = np.minimum(most, 1.5 * hat.radii[0] / plan.near / steps + 1).astype(int).tolist()
     hats = _patch(steps, reach)
     middle = len(hats.nodes) // 2
-    # A slightly wider near field leaves no pair on the border between the two.
-    wider = plan._replace(near=plan.near * (1 - 1e-9))
-    near = near_field(hats, far.cloud(hats), wider, np.array([middle]), np.array([[[middle, len(hats.nodes)]]]))
+    near = near_field(hats, far.cloud(hats), plan, np.array([middle]), np.array([[[middle, len(hats.nodes)]]]))
     offsets = np.transpose(np.unravel_index(near.columns, [2 * count + 1 for count in reach])) - reach
     values[np.ravel_multi_index(tuple((offsets + most).T), shape)] = near.values
     values[: len(values) // 2] = values[: len(values) // 2 : -1]

@@ -31,7 +31,7 @@ def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solutio
     nearest = KDTree(boundary).query(peak)[1]
     length = float(np.linalg.norm(peak - boundary[nearest]))
     step = min(KDTree(points).query(boundary[nearest], 2)[0][1], length / 2)
-    distances = np.geomspace(max(step, 1e-6 * length), length, 60) if length else np.zeros(0)
+    distances = np.r_[0, np.geomspace(max(step, 1e-6 * length), length, 100) if length else []]
     ray = boundary[nearest] + distances[:, None] / (length or 1) * (peak - boundary[nearest])
     profiles = {key: solution._space.sampler(ray, True)(solution._result.trace) for key, solution in solutions.items()}
 
@@ -53,9 +53,10 @@ def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solutio
         panels = iter(figure.subplots(2, 3).ravel())
         for title, field in fields.items():
             _field(next(panels), points, cells, field, title, "u", shared)
-        _profiles(next(panels), distances, profiles, first.problem.s)
+        _profiles(next(panels), distances, profiles, "linear")
         for title, field in differences.items():
             _field(next(panels), points, cells, field, title, "difference", colours(field))
+        _profiles(next(panels), distances[1:], {key: found[1:] for key, found in profiles.items()}, "log")
         for unused in panels:
             unused.set_axis_off()
 
@@ -97,17 +98,15 @@ def _field(
     axes.figure.colorbar(image, ax=axes, label=label, shrink=0.85)
 
 
-def _profiles(axes: Any, distances: Array, profiles: Mapping[tuple[str, str], Array], s: float) -> None:
-    axes.set(title="from the boundary to the peak", xlabel="distance from the boundary", ylabel="|u|")
+def _profiles(axes: Any, distances: Array, profiles: Mapping[tuple[str, str], Array], scale: str) -> None:
     if not any(profile.any() for profile in profiles.values()):
+        axes.set_axis_off()
         return
     for style, (key, profile) in zip(_STYLES, profiles.items(), strict=False):
-        axes.loglog(distances, np.abs(profile), style, label=", ".join(key))
-    starts = {operator: abs(profile[0]) for (operator, _), profile in profiles.items()}
-    near = distances[: len(distances) // 2]
-    for operator, start in starts.items():
-        exponent, offset = (s, 1.1) if operator == "integral" else (min(2 * s, 1), 0.85)
-        guide = offset * start * (near / near[0]) ** exponent
-        axes.loglog(near, guide, color="gray", linewidth=0.8)
-        axes.annotate(f" slope {exponent:g}", (near[-1], guide[-1]), color="gray", fontsize=9, va="center")
+        axes.plot(distances, np.abs(profile), style, label=", ".join(key))
+    title = "from the boundary to the peak" if scale == "linear" else "the same on logarithmic axes"
+    axes.set(title=title, xlabel="distance from the boundary", ylabel="|u|", xscale=scale, yscale=scale)
+    if scale == "log":
+        figures.plain_ticks(axes.xaxis, axes.yaxis)
+    axes.grid(alpha=0.3)
     axes.legend(fontsize=9, loc="lower right")

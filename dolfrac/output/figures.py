@@ -20,3 +20,15 @@ def save(
             figure = Figure(figsize=size, layout="constrained")
             draw(figure)
             figure.savefig(scratch, dpi=130)
+
+
+def plain_ticks(*axes: Any) -> None:
+    """Label short logarithmic axes at 1, 2 and 5, where Matplotlib's own labels run into each other."""
+    from matplotlib import ticker
+
+    for axis in axes:
+        low, high = axis.get_view_interval()
+        if high < 300 * low:
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high > 5 * low else range(1, 10)))
+            axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(ticker.NullFormatter())
