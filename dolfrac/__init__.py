@@ -1,6 +1,6 @@
 """The fractional Poisson equation on FEniCSx, solved by PETSc and by Schrödingerization.
 
-The names in `__all__` are the public interface. Every submodule is private.
+The names in `__all__` are the public interface. Every submodule but `quantum` is private.
 """
 
 from importlib import import_module as _import_module
@@ -11,6 +11,7 @@ from mpi4py import MPI as _MPI  # noqa: F401  (DOLFINx's wheel needs MPI to be l
 from dolfrac.errors import ConvergenceError, DolfracError, DolfracWarning, InputError
 
 if TYPE_CHECKING:
+    from dolfrac import quantum
     from dolfrac.classical.solver import Classical
     from dolfrac.comparison import compare
     from dolfrac.domains.box import Box
@@ -38,6 +39,7 @@ __all__ = [
     "Solution",
     "compare",
     "discretize",
+    "quantum",
     "read_mesh",
     "schrodingerize",
     "solve",
@@ -61,6 +63,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    if name == "quantum":
+        return _import_module("dolfrac.quantum")
     if name not in _HOMES:
         raise AttributeError(f"module 'dolfrac' has no attribute {name!r}")
     return getattr(_import_module(f"dolfrac.{_HOMES[name]}"), name)

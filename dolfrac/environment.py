@@ -19,6 +19,9 @@ _PACKAGES = {
     "numba": "the nonlocal method",
     "pythoncdt": "the integral operator by extension on triangles",
     "gmsh": ".geo files",
+    "qiskit": "circuits",
+    "qiskit_aer": "circuits",
+    "nlft_qsp": "circuits",
     "pyvista": "pictures",
     "matplotlib": "pictures",
 }

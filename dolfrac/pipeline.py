@@ -19,7 +19,7 @@ NAMES = {"Extension": "extension", "Nonlocal": "nonlocal", "Classical": "classic
 
 def discretize(problem: Problem, method: Method | None = None, *, tol: float = 1e-6) -> Discretization:
     """Turn `problem` into a symmetric positive definite system, without solving it. Collective."""
-    method = _checked(problem, method, tol)
+    method = checked_method(problem, method, tol)
     with parallel.working(problem._comm):
         discretization = method._discretize(problem, tol)
     warn(discretization._warnings)
@@ -49,7 +49,7 @@ def solve(
         InputError: The input cannot be used.
         ConvergenceError: `tol` could not be reached.
     """
-    method = _checked(problem, method, tol)
+    method = checked_method(problem, method, tol)
     solver = Classical() if solver is None else solver
     if isinstance(solver, type) or not hasattr(solver, "_solve"):
         raise InputError(f"solver must be dolfrac.Classical() or dolfrac.Schrodinger(), not {solver!r}.")
@@ -86,7 +86,7 @@ def solve(
     return solution
 
 
-def _checked(problem: Problem, method: Method | None, tol: float) -> Method:
+def checked_method(problem: Problem, method: Method | None, tol: float) -> Method:
     """Check what `solve` and `discretize` share, and return the method to use."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a dolfrac.Problem, not {type(problem).__name__}.")

@@ -14,7 +14,7 @@ _POLE_RATIO = 100.0
 def fractional_inverse(space: Space, s: float) -> linalg.Map:
     """A symmetric positive definite map from a load to about its solution. Collective."""
     if space.box:
-        return space.slabs.sine_filter(space.box, lambda eigenvalues: eigenvalues**-s)
+        return space.slabs.sine_filter(lambda eigenvalues: eigenvalues**-s)
     from scipy.optimize import nnls
 
     low, high = space.spectrum()

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from dolfrac import linalg, parallel, spectrum
 from dolfrac.domains.space import Space
+from dolfrac.kronecker import Kronecker
 from dolfrac.parallel import Array, Comm
 
 
@@ -22,6 +23,7 @@ class LinearSystem:
     """
 
     width = 1
+    kronecker: Kronecker | None = None
 
     def __init__(self, comm: Comm, order: Array) -> None:
         self.comm = comm
@@ -42,9 +44,13 @@ class LinearSystem:
         """The number of unknowns. Collective."""
         return self.comm.allreduce(len(self.order)) * self.width
 
+    def readout(self) -> Array:
+        """The weights of a point's unknowns in u, a row for each of this rank's points. Collective."""
+        return np.broadcast_to(np.eye(1, self.width), (len(self.order), self.width))
+
     def trace(self, x: Array) -> Array:
-        """This rank's values of u, from its part of a solution."""
-        return x[:: self.width]
+        """This rank's values of u, from its part of a solution. Collective."""
+        return (x.reshape(-1, self.width) * self.readout()).sum(axis=1)
 
     def blocks(self) -> Iterator[tuple[PETSc.Mat, slice]]:
         """The independent diagonal blocks of A, each with its place in this rank's unknowns. Collective."""
@@ -52,6 +58,8 @@ class LinearSystem:
 
     def bounds(self) -> tuple[float, float]:
         """The smallest and the largest eigenvalue of A. Collective."""
+        if self.kronecker:
+            return self.kronecker.bounds()
         return spectrum.lowest(self.matrix, inverse=self.preconditioner()), spectrum.highest(self.matrix)
 
     def preconditioner(self) -> linalg.Map | None:
@@ -103,10 +111,15 @@ class ShiftedSystem(LinearSystem):
         super().__init__(space.comm, space.order)
         self.space, self.load, self.shifts, self.amplitudes = space, load, shifts, amplitudes
         self.width = len(shifts)
+        self.kronecker = space.sides and Kronecker.of_modes(space.sides, shifts, amplitudes)
 
     @cached_property
     def scaling(self) -> Array:
         """D_j^(-1/2), a column for each block. Collective."""
+        if sides := self.space.sides:
+            return np.broadcast_to(
+                (sides.cell_volume * sides.norms(self.shifts)) ** -0.5, (len(self.order), self.width)
+            )
         pair = self.space.stiffness, self.space.mass
         (k, m), (k_sums, m_sums) = map(linalg.diagonal, pair), map(linalg.absolute_row_sums, pair)
         norms = [parallel.largest(self.comm, (mu * k_sums + m_sums) / (mu * k + m)) for mu in self.shifts]
@@ -114,14 +127,14 @@ class ShiftedSystem(LinearSystem):
 
     @cached_property
     def rhs(self) -> Array:
-        return (self.scaling * self.amplitudes * self.load[:, None]).ravel()
+        return (self.readout() * self.load[:, None]).ravel()
 
     def members(self, x: Array) -> Array:
         """The w_j as columns, from a solution."""
         return x.reshape(-1, self.width) * self.scaling
 
-    def trace(self, x: Array) -> Array:
-        return self.members(x) @ self.amplitudes
+    def readout(self) -> Array:
+        return self.scaling * self.amplitudes
 
     def nonzeros(self) -> int:
         return linalg.nonzeros(self.space.mass) * self.width
@@ -147,9 +160,11 @@ class ShiftedSystem(LinearSystem):
         return linalg.from_rows(self.comm, sp.csr_array((entries, (rows, columns)), (len(self.rhs), self.size)))
 
     def bounds(self) -> tuple[float, float]:
+        if self.kronecker:
+            return self.kronecker.bounds()
         # A Rayleigh quotient of any block lies between those of the two outer ones, up to their norms.
         outer = [self._block(int(j)) for j in (np.argmax(self.shifts), np.argmin(self.shifts))]
-        return min(map(spectrum.lowest, outer)), 1.0
+        return min(map(spectrum.lowest, outer)), max(spectrum.highest(block) for block, _ in self.blocks())
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ if ! "$venv/bin/python" -m pip --version >/dev/null 2>&1; then
 fi
 
 echo "Installing dolfrac and what it needs; the first time takes a minute or two"
-"$venv/bin/python" -m pip install --quiet --editable '.[dev]'
+"$venv/bin/python" -m pip install --quiet --editable '.[circuits,dev]'
 
 "$venv/bin/python" - <<'PYTHON'
 import sys

@@ -155,11 +155,17 @@ class WarpFlags:
     recover_at: Annotated[float | None, Option(help="The p at which u is recovered.")] = None
     profile: Annotated[str | None, Option(metavar="erf|exp", help="The initial wave.")] = None
 
+    def build(self) -> Any:
+        return dolfrac.Schrodinger(**_given(self))
+
 
 @dataclass(frozen=True, kw_only=True)
 class SolverFlags(WarpFlags):
     solver: Annotated[str | None, Option(metavar="classical|schrodinger", help="The solver.")] = None
-    engine: Annotated[str | None, Option(metavar="lanczos|slepc", help="What evolves the Hamiltonian.")] = None
+    engine: Annotated[str | None, Option(metavar="lanczos|slepc|circuit", help="What evolves the Hamiltonian.")] = None
+    rounds: Annotated[int | None, Option(help="Circuit engine: rounds of amplitude amplification.")] = None
+    shots: Annotated[int | None, Option(help="Circuit engine: measure the final state this often.")] = None
+    seed: Annotated[int | None, Option(help="The seed of those measurements.")] = None
     options_prefix: Annotated[str | None, Option(help="The classical solver's prefix in PETSC_OPTIONS.")] = None
 
     def build(self) -> "Solver":

@@ -93,20 +93,6 @@ class Box:
     def _grid(self, axis: int) -> Array:
         return np.linspace(*self.bounds[axis], self.cells[axis] + 1)
 
-    def _spacing(self, axis: int) -> float:
-        return (self.bounds[axis][1] - self.bounds[axis][0]) / self.cells[axis]
-
-    def _symbols(self, axis: int) -> tuple[Array, Array]:
-        """The eigenvalues of the stiffness and mass matrices of one side; their eigenvectors are sines."""
-        h, n = self._spacing(axis), self.cells[axis]
-        half_sines = np.sin(np.pi / 2 * np.arange(1, n) / n) ** 2
-        return 4 / h * half_sines, h * (1 - 2 / 3 * half_sines)
-
-    def _spectrum(self) -> tuple[float, float]:
-        """The extreme eigenvalues of the discrete Laplacian."""
-        sides = [np.divide(*self._symbols(axis)) for axis in range(self.dim)]
-        return sum(side[0] for side in sides), sum(side[-1] for side in sides)
-
 
 def tensor_mesh(comm: Comm, grids: Sequence[Array], halved: bool = False) -> dolfinx.mesh.Mesh:
     """The product of one grid for each axis, with x1 slowest. Consecutive cells form a rank's slab. Collective."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 
 from dolfrac import parallel
-from dolfrac.domains.box import Box
+from dolfrac.domains.sides import Sides
 from dolfrac.parallel import Array, Comm
 
 type Transform = Callable[[Array, int], Array]
@@ -21,8 +21,9 @@ class Slabs:
     rank holds more than its share, unless there is just one axis.
     """
 
-    def __init__(self, comm: Comm, shape: Sequence[int], indices: Array) -> None:
-        self.comm, self.shape, self.indices = comm, tuple(shape), indices
+    def __init__(self, comm: Comm, sides: Sides, indices: Array) -> None:
+        self.comm, self.sides, self.indices = comm, sides, indices
+        self.shape = shape = sides.shape
         self._rows = np.array([shape[0] * rank // comm.size for rank in range(comm.size + 1)])
         bounds = self._rows * math.prod(shape[1:])
         self._order = np.argsort(indices, kind="stable")
@@ -68,11 +69,12 @@ class Slabs:
         rest = reduce(operation.outer, sides[1:], np.array(float(operation.identity))).ravel()
         return operation.outer(sides[0], rest[parallel.share(self.comm, len(rest))])
 
-    def sine_filter(self, box: Box, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        """The map from a load b to function(M^-1 K) M^-1 b, for the matrices of `box`."""
-        stiffness, mass = zip(*map(box._symbols, range(box.dim)), strict=True)
-        eigenvalues = self.outer(np.add, [k / m for k, m in zip(stiffness, mass, strict=True)])
-        multiplier = function(eigenvalues) / self.outer(np.multiply, mass)
+    def sine_filter(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """The map from a load b to function(M^-1 K) M^-1 b."""
+        eigenvalues, masses = zip(*map(self.sides.symbols, range(len(self.shape))), strict=True)
+        multiplier = function(self.outer(np.add, eigenvalues)) / (
+            self.sides.cell_volume * self.outer(np.multiply, masses)
+        )
         return lambda load: self.filter(load, sine_transform, multiplier, sine_transform)
 
 

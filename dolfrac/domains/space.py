@@ -21,6 +21,7 @@ from dolfrac.domains.box import Box, Domain
 from dolfrac.domains.data import Datum
 from dolfrac.domains.derived import simplicial
 from dolfrac.domains.sampling import as_points, interpolator
+from dolfrac.domains.sides import Sides
 from dolfrac.domains.slabs import Slabs
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array
@@ -32,6 +33,7 @@ class Space:
     def __init__(self, domain: Domain, *, simplices: bool = False, zero_outside: bool = False) -> None:
         """With `simplices`, cells are made straight and quadrilaterals split."""
         self.box = box = domain if isinstance(domain, Box) else None
+        self.sides = Sides(box) if box else None
         self.zero_outside = zero_outside
         self.warnings: tuple[str, ...] = ()
         self.fresh_warnings: tuple[str, ...] = ()  # those that reading the mesh did not give already
@@ -72,10 +74,9 @@ class Space:
     @cached_property
     def slabs(self) -> Slabs:
         """The unknowns of a box as a grid."""
-        assert self.box
-        index = np.unravel_index(self.order, np.add(self.box.cells, 1))
-        shape = [count - 1 for count in self.box.cells]
-        return Slabs(self.comm, shape, np.asarray(np.ravel_multi_index([i - 1 for i in index], shape)))
+        assert self.sides
+        index = np.unravel_index(self.order, np.add(self.sides.shape, 2))
+        return Slabs(self.comm, self.sides, np.asarray(np.ravel_multi_index([i - 1 for i in index], self.sides.shape)))
 
     def whole_mesh(self) -> tuple[Array, Array, Array]:
         """All vertices, cells and the vertices' sorted labels, on every rank and whatever the partition."""
@@ -114,8 +115,8 @@ class Space:
 
     def spectrum(self, sharp: bool = False) -> tuple[float, float]:
         """An interval that holds the eigenvalues of (stiffness, mass). `sharp` costs a factorisation."""
-        if self.box:
-            return self.box._spectrum()
+        if self.sides:
+            return self.sides.spectrum()
         stiffness, mass = linalg.diagonal(self.stiffness), linalg.diagonal(self.mass)
         gershgorin = parallel.largest(self.comm, linalg.absolute_row_sums(self.stiffness) / mass)
         # The scaled mass matrix is bounded below by that of one cell (Wathen); 2 allows for distortion.

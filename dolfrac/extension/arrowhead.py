@@ -78,8 +78,11 @@ class ArrowheadSystem(LinearSystem):
     def nonzeros(self) -> int:
         return self._enlarged.couplings() * (3 * self.width - 2)
 
+    def readout(self) -> Array:
+        return self._scaling * np.eye(1, self.width)
+
     def trace(self, x: Array) -> Array:
-        return linalg.multiplier(self._enlarged.restriction)(x[:: self.width] * self._scaling[:, 0])
+        return linalg.multiplier(self._enlarged.restriction)(super().trace(x))
 
     def layered(self, x: Array, heights: Array) -> Layered:
         columns = x.reshape(-1, self.width) * self._scaling @ self._to_modes.T

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from dolfrac import linalg, parallel
 from dolfrac.domains.box import Box, tensor_mesh
 from dolfrac.domains.distribute import create_mesh
+from dolfrac.domains.sides import Sides
 from dolfrac.domains.space import Space
 from dolfrac.extension import exterior
 from dolfrac.extension.modes import Interval, Modes
@@ -29,7 +30,7 @@ class Enlarged:
         self.inner, self.grids = inner, None
         comm, box = inner.comm, inner.box
         if box and box.dim > 1:
-            steps = [box._spacing(axis) for axis in range(box.dim)]
+            steps = Sides(box).steps.tolist()
             grading = exterior.Grading(math.hypot(*np.ptp(box.bounds, axis=1)), max(steps), box.dim, s)
             tails = [grading.steps(h, grading.reach) for h in steps]
             self.grids = [

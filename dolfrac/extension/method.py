@@ -15,6 +15,7 @@ from dolfrac.extension import cylinder, partition, weight
 from dolfrac.extension.arrowhead import ArrowheadSystem
 from dolfrac.extension.enlarged import Enlarged
 from dolfrac.extension.modes import Interval, Modes, extension_constant
+from dolfrac.kronecker import Kronecker
 from dolfrac.parallel import Array
 from dolfrac.problem import Problem
 from dolfrac.system import MatrixSystem, Result, ShiftedSystem
@@ -170,10 +171,10 @@ def _on_cylinder(
     cure = "Use assembly='modes', or fewer layers."
     what = f"The cylinder with {space.size * layers:,} unknowns"
     checks.require_memory(2e3 * space.dim**2 * space.size * layers, what, cure, parallel.machines(space.comm))
+    stiffness_y, mass_y = weight.nodal_matrices(nodes, 1 - 2 * s)
     if extrudable(space):
         matrix = cylinder.assemble(space, nodes, 1 - 2 * s)
     else:
-        stiffness_y, mass_y = weight.nodal_matrices(nodes, 1 - 2 * s)
         matrix = linalg.kronecker_sum(space.stiffness, mass_y, space.mass, stiffness_y)
     rhs = np.outer(extension_constant(s) * load, np.eye(layers)[0]).ravel()
 
@@ -184,4 +185,9 @@ def _on_cylinder(
         return Layered(space, result.coefficients().reshape(-1, layers), hats, nodes)
 
     system = MatrixSystem(space.comm, matrix, rhs, space.order, layers)
+    if space.sides:
+        volume, first = space.sides.cell_volume, np.eye(layers)[0]
+        system.kronecker = Kronecker(
+            space.sides, volume * mass_y, volume * stiffness_y, volume * extension_constant(s) * first, first
+        )
     return Discretization(system, space, load, report, warnings, extend)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from dolfrac import checks, linalg, parallel
 from dolfrac.domains.box import Box
+from dolfrac.domains.sides import Sides
 from dolfrac.domains.space import Space
 from dolfrac.integral import far, near_1d
 from dolfrac.integral.hats import Hats
@@ -38,8 +39,7 @@ class ToeplitzSystem(LinearSystem):
             circulant = np.zeros(self._lengths)
             circulant[np.ix_(*(np.arange(1 - n, n) for n in slabs.shape))] = self._stencil
             symbol = scipy.fft.rfftn(circulant).real
-        cell = math.prod(box._spacing(axis) for axis in range(box.dim))
-        self.rounding = rounding / (cell * box._spectrum()[0] ** s)
+        self.rounding = rounding / (slabs.sides.cell_volume * slabs.sides.spectrum()[0] ** s)
         symbol = symbol.reshape(len(symbol), -1)
         self._symbol = symbol[:, parallel.share(self.comm, symbol.shape[1])].copy()
         self.matrix = linalg.shell(self.comm, len(load), self._multiply, self._rows)
@@ -86,7 +86,7 @@ def _patch(steps: Array, reach: list[int]) -> Hats:
 
 def stencil(box: Box, s: float, tol: float) -> tuple[Array, float]:
     """The entry for every offset between two nodes, with 0 in the middle, and the rounding of their sum."""
-    steps = np.array([box._spacing(axis) for axis in range(box.dim)])
+    steps = Sides(box).steps
     most = [count - 2 for count in box.cells]
     one = _patch(steps, [0] * box.dim)
     plan, hat = far.expansion(one, s, tol, max(high - low for low, high in box.bounds) / 2), far.cloud(one)
@@ -123,4 +123,4 @@ def _factored_symbol(box: Box, s: float, length: int) -> Array:
     circulant[: len(slopes)] = slopes - slopes[-1]  # D removes constants
     circulant[: -len(slopes) : -1] = circulant[1 : len(slopes)]
     differences = 4 * np.sin(np.pi * scipy.fft.rfftfreq(length)) ** 2
-    return box._spacing(0) ** (1 - 2 * s) * differences * scipy.fft.rfft(circulant).real
+    return Sides(box).steps[0] ** (1 - 2 * s) * differences * scipy.fft.rfft(circulant).real

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from dolfrac import checks, linalg
 from dolfrac.parallel import Array
 from dolfrac.schrodinger import hamiltonian
+from dolfrac.schrodinger.outcome import Outcome
 from dolfrac.schrodinger.warp import Warp
 from dolfrac.system import LinearSystem
 
@@ -20,12 +21,15 @@ class Emulation:
         T, L, R, Np: The parameters that were used.
         report: These, with `qubits`, `kappa`, `success_probability` and `error_vs_classical`.
         warnings: What spoiled the result, if anything did.
+        circuit: The circuit engine's `quantum.Circuit`; otherwise None.
+        samples: With `shots`, how many succeeded and found each unknown of u; otherwise None.
     """
 
     def __init__(
-        self, system: LinearSystem, warp: Warp, x: Array, report: dict[str, Any], warnings: tuple[str, ...]
+        self, system: LinearSystem, warp: Warp, outcome: Outcome, report: dict[str, Any], warnings: tuple[str, ...]
     ) -> None:
-        self._system, self._warp, self._x = system, warp, x
+        self._system, self._warp, self._x = system, warp, outcome.x
+        self.circuit, self.samples = outcome.circuit, outcome.samples
         self.T, self.L, self.R, self.Np = warp.T, warp.L, warp.R, warp.Np
         self.report, self.warnings = report, list(warnings)
 

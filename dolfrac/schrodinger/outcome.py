@@ -14,3 +14,5 @@ class Outcome:
     success_probability: float
     report: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    circuit: Any = None
+    samples: Array | None = None

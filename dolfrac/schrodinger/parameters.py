@@ -49,9 +49,9 @@ class Parameters:
         smooth = math.pi / (2 * steepness(tol) * math.sqrt(max(depth - 3, depth / 2)))
         return T, L, depth, smooth if self.profile == "erf" else 2 * math.sqrt(level)
 
-    def _choose(self, bounds: tuple[float, float], tol: float, error: float) -> Warp:
-        """Fill in what was left out, so that each part costs `error`. The grid may be too large to emulate."""
-        T, L, R, spacing = self._needs(bounds, tol, error)
+    def _choose(self, bounds: tuple[float, float], tol: float, margin: float = 1) -> Warp:
+        """Fill in what was left out, at an eighth of tol / margin each. The grid may be too large to emulate."""
+        T, L, R, spacing = self._needs(bounds, tol, tol / 8 / margin)
         L, R = self.L or 1.05 * L + 1, self.R or max(R, self._recovery + 2)
         Np = self.Np or 2 ** max(1, math.ceil(math.log2((L + R) / spacing)))
         if self.Np and not self.L:
@@ -80,8 +80,8 @@ class Parameters:
         return found
 
 
-def check_grid(warp: Warp, kappa: float) -> None:
-    """Refuse a grid that is too large to emulate, or on which x cannot be recovered."""
+def check_size(warp: Warp, kappa: float) -> None:
+    """Refuse a grid that is too large to emulate."""
     if warp.Np > MAX_NP:
         cure = "a coarser mesh or a looser tol" if warp.profile == "erf" else "profile='erf' or a looser tol"
         raise InputError(
@@ -89,6 +89,10 @@ def check_grid(warp: Warp, kappa: float) -> None:
             f"{kappa:.2e}; the limit is 2^{MAX_NP.bit_length() - 1}. Use a better conditioned system "
             f"(assembly='modes'), {cure}, or the classical solver."
         )
+
+
+def check_recovery(warp: Warp) -> None:
+    """Refuse a grid on which x cannot be recovered."""
     if warp.recovery_index >= warp.Np or warp.recovery_point > _MAX_RECOVERY:
         raise InputError(
             f"With Np = {warp.Np}, the grid has the spacing {warp.spacing:.3g} and no usable point between "

@@ -1,7 +1,6 @@
 """The `Schrodinger` solver, and `schrodingerize` for any matrix."""
 
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 from mpi4py import MPI
@@ -11,14 +10,13 @@ import numpy as np
 from dolfrac import checks, parallel
 from dolfrac.classical.solver import Classical
 from dolfrac.errors import ConvergenceError, InputError, warn
+from dolfrac.schrodinger import lanczos, literal
 from dolfrac.schrodinger.emulation import Emulation
 from dolfrac.schrodinger.matrices import as_system
 from dolfrac.schrodinger.outcome import Outcome
-from dolfrac.schrodinger.parameters import Parameters, check_grid
+from dolfrac.schrodinger.parameters import Parameters, check_recovery, check_size
 from dolfrac.schrodinger.warp import Warp
 from dolfrac.system import LinearSystem, Result
-
-_ENGINES = {"lanczos": "lanczos", "slepc": "literal"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,30 +33,45 @@ class Schrodinger(Parameters):
         recover_at: x is read at the first grid point p >= recover_at, by default 1.
         profile: The initial wave: "erf" is smooth; "exp" is e^-|p|, which needs far more points.
         engine: "lanczos" evolves the 2 x 2 blocks of A's eigenbasis in closed form. "slepc" evolves each
-            Fourier mode by matrix exponentials, which is much slower and gives the same result.
+            Fourier mode by matrix exponentials, and "circuit" simulates the quantum circuit on Aer. These
+            two are much slower, and give the same result.
+        rounds: For the circuit: rounds of amplitude amplification.
+        shots, seed: For the circuit: also measure its final state that often.
     """
 
     engine: str = "lanczos"
+    rounds: int = 0
+    shots: int | None = None
+    seed: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.choice("engine", self.engine, _ENGINES)
+        checks.choice("engine", self.engine, ("lanczos", "slepc", "circuit"))
+        for name, least in (("rounds", 0), ("shots", 1), ("seed", 0)):
+            if getattr(self, name) is not None:
+                checks.integer(name, getattr(self, name), least, 10**18)
+        if self.engine != "circuit" and (self.rounds or self.shots):
+            raise InputError("rounds and shots apply to engine='circuit'. Choose it, or leave them out.")
+        if self.seed is not None and not self.shots:
+            raise InputError("seed has no effect without shots. Give both, or neither.")
 
     def _solve(self, system: LinearSystem, tol: float) -> Result:
-        comm, bounds = system.comm, _bounds(system)
+        comm, bounds = system.comm, checked_bounds(system)
         kappa = bounds[1] / bounds[0]
         reference = None
         # The error of u can exceed that of x, so the choice is checked and, if need be, made again.
-        for part in (tol / 8, tol / 200):
-            warp = self._choose(bounds, tol, part)
-            check_grid(warp, kappa)
+        for margin in (1, 25):
+            warp = self._choose(bounds, tol, margin)
+            if self.engine != "circuit":  # which has limits of its own
+                check_size(warp, kappa)
+            check_recovery(warp)
             outcome = self._evolve(system, warp, bounds)
             if reference is None:
                 reference = Classical()._solve(system, max(tol / 100, 1e-12)).trace
             trace = system.trace(outcome.x)
             error = parallel.norm(comm, trace - reference) / (parallel.norm(comm, reference) or 1.0)
             culprits = self._culprits(warp, bounds, tol)
-            if error <= tol / 2 or culprits:
+            if error <= tol / 2 or culprits or (self.T and self.L and self.R and self.Np):
                 break
 
         warnings = outcome.warnings
@@ -70,7 +83,7 @@ class Schrodinger(Parameters):
             reason = "; ".join(culprits) or f"leave {' and '.join(given)} to be chosen"
             warnings = (f"{missed}: {reason}.", *warnings)
         report = {
-            **{name: getattr(warp, name) for name in ("T", "L", "R", "Np", "recover_at", "profile")},
+            **warp.report(),
             "engine": self.engine,
             "qubits": (system.size - 1).bit_length() + 1 + (warp.Np - 1).bit_length(),
             "kappa": kappa,
@@ -78,18 +91,22 @@ class Schrodinger(Parameters):
             "error_vs_classical": error,
             **outcome.report,
         }
-        emulation = Emulation(system, warp, outcome.x, report, warnings)
+        emulation = Emulation(system, warp, outcome, report, warnings)
         return Result(trace, lambda: outcome.x, {"schrodinger": report}, warnings, emulation)
 
     def _evolve(self, system: LinearSystem, warp: Warp, bounds: tuple[float, float]) -> Outcome:
         if parallel.norm(system.comm, system.rhs) == 0:
             return Outcome(np.zeros_like(system.rhs), 0.0)
-        return import_module(f"dolfrac.schrodinger.{_ENGINES[self.engine]}").evolve(system, warp, bounds)
+        if self.engine == "circuit":
+            from dolfrac.quantum import engine
+
+            return engine.evolve(system, warp, self.rounds, self.shots, self.seed)
+        return (lanczos if self.engine == "lanczos" else literal).evolve(system, warp, bounds)
 
 
-def _bounds(system: LinearSystem) -> tuple[float, float]:
+def checked_bounds(system: LinearSystem) -> tuple[float, float]:
     low, high = system.comm.bcast(system.bounds())
-    if not low > 1e-15 * abs(high):
+    if not low > (0 if system.kronecker else 1e-15 * abs(high)):
         raise InputError(
             "A is not positive definite, or is singular to rounding: its smallest eigenvalue is at most "
             f"{low:.2g}, and its largest is {high:.2g}. Give a symmetric positive definite matrix; "

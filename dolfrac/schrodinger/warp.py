@@ -9,6 +9,8 @@ from scipy.special import log_ndtr
 
 from dolfrac.parallel import Array
 
+_FINE = 2**32  # on longer grids, -L + k spacing loses the digits of the points near 0
+
 
 def steepness(tol: float) -> float:
     """The a of the profile e^-p erfc(-a (p + 1/2)) / 2."""
@@ -49,12 +51,25 @@ class Warp:
     @cached_property
     def recovery_index(self) -> int:
         """The first k with p_k >= recover_at. It is Np or more if the grid has no such point."""
+        if self.Np > _FINE:
+            return self.Np - math.floor((self.R - self.recover_at) / self.spacing)
         k = max(0, math.floor((self.recover_at + self.L) / self.spacing) - 1)
         return next(k + j for j in range(5) if j == 4 or -self.L + (k + j) * self.spacing >= self.recover_at)
 
     @property
     def recovery_point(self) -> float:
+        if self.Np > _FINE:
+            return self.R - (self.Np - self.recovery_index) * self.spacing
         return -self.L + self.recovery_index * self.spacing
+
+    def report(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in ("T", "L", "R", "Np", "recover_at", "profile")}
+
+    def profile_norm(self) -> float:
+        """The 2-norm of the profile on the grid."""
+        left = min(self.recovery_index, math.ceil((abs(self.recovery_point) + 40) / self.spacing))
+        right = min(self.Np - self.recovery_index, math.ceil((abs(self.recovery_point) + 40) / self.spacing))
+        return float(np.linalg.norm(self.zeta(self.recovery_point + np.arange(-left, right) * self.spacing)))
 
     def zeta(self, p: Array) -> Array:
         """The initial profile, which is e^-p on the right."""

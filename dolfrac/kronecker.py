@@ -1,0 +1,55 @@
+"""The structure of an extension's system on a box."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from dolfrac.domains.sides import Sides
+from dolfrac.parallel import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Kronecker:
+    """A = K (x) mass_y + M (x) stiffness_y and b = load (x) source, and u = (I (x) readout') x.
+
+    K and M are those of `sides`, and the load is divided by the volume of a cell like them. The matrices
+    in y are tridiagonal, or diagonal for modes.
+    """
+
+    sides: Sides
+    mass_y: Array
+    stiffness_y: Array
+    source: Array
+    readout: Array
+
+    @classmethod
+    def of_modes(cls, sides: Sides, shifts: Array, amplitudes: Array) -> "Kronecker":
+        norms, root = sides.norms(shifts), np.sqrt(sides.steps).prod()
+        weights = amplitudes / np.sqrt(norms)
+        return cls(sides, np.diag(shifts / norms), np.diag(1 / norms), weights * root, weights / root)
+
+    @property
+    def decoupled(self) -> bool:
+        return not np.diag(self.mass_y, 1).any() and not np.diag(self.stiffness_y, 1).any()
+
+    def block(self, eigenvalue: float, mass: float) -> Array:
+        """What A does to a sine with these eigenvalues of the Laplacian and of the mass matrix."""
+        return mass * (eigenvalue * self.mass_y + self.stiffness_y)
+
+    def solve(self, eigenvalue: float, rhs: Array) -> Array:
+        """Solve with such a block, for the mass 1."""
+        diagonal, beside = (eigenvalue * np.diag(self.mass_y, k) + np.diag(self.stiffness_y, k) for k in (0, 1))
+        return scipy.linalg.solve_banded((1, 1), [np.r_[0, beside], diagonal, np.r_[beside, 0]], rhs)
+
+    def bounds(self) -> tuple[float, float]:
+        """The smallest and the largest eigenvalue of A."""
+        eigenvalues, masses = np.unique(self.sides.corners(), axis=1)
+        if self.decoupled:
+            values = masses[:, None] * (np.outer(eigenvalues, np.diag(self.mass_y)) + np.diag(self.stiffness_y))
+            return float(values.min()), float(values.max())
+        # The smallest comes from the inverse, since graded layers push it below the rounding of the largest.
+        unit = np.eye(len(self.source))
+        inverse = [np.linalg.eigvalsh(self.solve(eigenvalue, unit))[-1] for eigenvalue in eigenvalues]
+        direct = [np.linalg.eigvalsh(self.block(eigenvalue, 1.0))[-1] for eigenvalue in eigenvalues]
+        return float((masses / inverse).min()), float((masses * direct).max())

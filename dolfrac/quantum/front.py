@@ -1,0 +1,59 @@
+"""From a problem to its block encoding and its circuit."""
+
+from typing import Any
+
+from dolfrac import parallel
+from dolfrac.discretization import Discretization, Method
+from dolfrac.errors import InputError
+from dolfrac.pipeline import NAMES, checked_method, discretize
+from dolfrac.problem import Problem
+from dolfrac.quantum import inputs
+from dolfrac.quantum.algorithm import Circuit
+from dolfrac.quantum.encodings import BlockEncoding
+from dolfrac.quantum.gates import require_extra
+from dolfrac.schrodinger.parameters import check_recovery
+from dolfrac.schrodinger.solver import Schrodinger, checked_bounds
+
+
+def encode(problem: Problem, method: Method | None = None, *, tol: float = 1e-6) -> BlockEncoding:
+    """The matrix that `discretize` gives: built from shifts on a Box, and else dense. Collective."""
+    return inputs.of_system(discretize(problem, method, tol=tol)._system).A
+
+
+def circuit(
+    problem: Problem,
+    method: Method | None = None,
+    solver: Schrodinger | None = None,
+    *,
+    tol: float = 1e-6,
+    rounds: int = 0,
+) -> Circuit:
+    """The circuit that solves `problem`. Nothing is unrolled until it is asked for. Collective.
+
+    Args:
+        solver: Fixes some of T, L, R, Np, recover_at and the profile.
+        rounds: Of amplitude amplification.
+    """
+    require_extra()
+    method = checked_method(problem, method, tol)
+    facts = {"operator": problem.operator, "method": NAMES[type(method).__name__], "s": problem.s, "tol": tol}
+    return of_discretization(discretize(problem, method, tol=tol), solver, tol, rounds, facts)
+
+
+def of_discretization(
+    discretization: Discretization, solver: Schrodinger | None, tol: float, rounds: int, facts: dict[str, Any]
+) -> Circuit:
+    solver = Schrodinger() if solver is None else solver
+    if not isinstance(solver, Schrodinger):
+        raise InputError(f"A circuit takes its parameters from a dolfrac.Schrodinger, not {solver!r}.")
+    system = discretization._system
+    with parallel.working(system.comm):
+        given = inputs.of_system(system)
+        bounds = checked_bounds(system)
+    if not all(state.any() for state in given.source):
+        raise InputError("f is 0, which is no quantum state. Give another f.")
+    warp = solver._choose(bounds, tol)
+    check_recovery(warp)
+    facts = facts | {"unknowns": discretization._space.size, "kappa": bounds[1] / bounds[0], **warp.report()}
+    facts["warnings"] = [*discretization._warnings, *solver._culprits(warp, bounds, tol)]
+    return Circuit(given, warp, rounds, system.comm, facts)
