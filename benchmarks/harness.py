@@ -87,3 +87,32 @@ def delaunay_mesh(name, points):
     comm.Barrier()
     mine = [np.array_split(whole, comm.size)[comm.rank] for whole in (np.load(path).astype(np.int64), points)]
     return create_mesh(comm, "triangle" if dim == 2 else "tetrahedron", 1, *mine)
+
+
+def unstructured_cube(unknowns):
+    """A tetrahedral mesh of the unit cube, by gmsh, with about that many interior nodes."""
+    from mpi4py import MPI
+
+    import dolfrac
+
+    path = Path(__file__).parents[1] / "results" / "meshes" / f"cube-{unknowns}.msh"
+    if MPI.COMM_WORLD.rank == 0 and not path.exists():
+        import gmsh
+
+        path.parent.mkdir(parents=True, exist_ok=True)
+        gmsh.initialize(readConfigFiles=False)
+        gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+        gmsh.model.occ.synchronize()
+        size = (0.7 / unknowns) ** (1 / 3)
+        for name, value in {
+            "General.Verbosity": 1,
+            "Mesh.MeshSizeMax": size,
+            "Mesh.Algorithm3D": 10,
+            "Mesh.Binary": 1,
+        }.items():
+            gmsh.option.setNumber(name, value)
+        gmsh.model.mesh.generate(3)
+        gmsh.write(str(path))
+        gmsh.finalize()
+    MPI.COMM_WORLD.Barrier()
+    return dolfrac.read_mesh(path)

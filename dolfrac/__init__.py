@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from dolfrac.comparison import compare
     from dolfrac.domains.box import Box
     from dolfrac.domains.reading import read_mesh
-    from dolfrac.extension.method import Extension
+    from dolfrac.estimation import estimate
+    from dolfrac.extension.method import Extension, FiniteDifference
     from dolfrac.integral.method import Nonlocal
     from dolfrac.pipeline import discretize, solve
     from dolfrac.problem import Problem
@@ -32,6 +33,7 @@ __all__ = [
     "DolfracError",
     "DolfracWarning",
     "Extension",
+    "FiniteDifference",
     "InputError",
     "Nonlocal",
     "Problem",
@@ -39,6 +41,7 @@ __all__ = [
     "Solution",
     "compare",
     "discretize",
+    "estimate",
     "quantum",
     "read_mesh",
     "schrodingerize",
@@ -50,12 +53,14 @@ _HOMES = {
     "Box": "domains.box",
     "Classical": "classical.solver",
     "Extension": "extension.method",
+    "FiniteDifference": "extension.method",
     "Nonlocal": "integral.method",
     "Problem": "problem",
     "Schrodinger": "schrodinger.solver",
     "Solution": "solution",
     "compare": "comparison",
     "discretize": "pipeline",
+    "estimate": "estimation",
     "read_mesh": "domains.reading",
     "schrodingerize": "schrodinger.solver",
     "solve": "pipeline",

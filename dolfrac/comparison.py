@@ -1,17 +1,23 @@
 """One problem by every operator, method and solver that applies to it."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Sequence
 from os import PathLike
 from typing import Any
 
-from dolfrac import checks, tables
+import ufl
+
+from dolfrac import tables
 from dolfrac.classical.solver import Classical
-from dolfrac.errors import DolfracError, DolfracWarning, warn
-from dolfrac.extension.method import Extension
+from dolfrac.domains.assembly import integral
+from dolfrac.domains.attachments import attachments
+from dolfrac.domains.data import Datum
+from dolfrac.errors import DolfracError, DolfracWarning, InputError, warn
+from dolfrac.extension.method import Extension, FiniteDifference
 from dolfrac.integral.method import Nonlocal
-from dolfrac.pipeline import NAMES, solve
+from dolfrac.pipeline import checked_method, solve
 from dolfrac.problem import Problem
 from dolfrac.schrodinger.solver import Schrodinger
 from dolfrac.solution import Solution
@@ -72,18 +78,20 @@ def compare(
         exact: A known solution for the problem's own operator.
         probes: Points at which each row reports u.
     """
-    checks.number("tol", tol, 0, 1)
+    checked_method(problem, None, tol)
+    if problem._box and problem._box.dim > 3:
+        raise InputError("Distances need a mesh, so compare works in up to 3 dimensions. Use solve or estimate.")
     solutions: dict[Key, Solution] = {}
     rows, skipped, failures = [], [], []
     for operator in ("spectral", "integral"):
         variant = dataclasses.replace(problem, operator=operator)
         variant.__dict__["_domain"] = problem._domain  # one mesh of the region for all
-        for method in methods or (Nonlocal(), Extension()):
-            if isinstance(method, Nonlocal) and operator == "spectral":
+        for method in methods or (Nonlocal(), Extension(), *[FiniteDifference()] * bool(problem._box)):
+            if isinstance(method, Nonlocal if operator == "spectral" else FiniteDifference):
                 continue
             size = 0
             for solver in solvers or (Classical(), Schrodinger()):
-                key = operator, NAMES[type(method).__name__], NAMES[type(solver).__name__]
+                key = operator, method._name, solver._name
                 names = dict(zip(("operator", "method", "solver"), key, strict=True))
                 if size > _EMULATED and not solvers:
                     skipped.append(names | {"reason": f"{size:,} unknowns take long to emulate. Ask for that solver."})
@@ -119,8 +127,14 @@ def _distance(key: Key, solution: Solution, earlier: dict[Key, Solution]) -> dic
     for shared, vanishes in ((2, "below tol"), (1, "under refinement"), (0, "never")):
         for other_key, other in earlier.items():
             if other_key[:shared] == key[:shared]:
-                # Triangles can integrate a function on the quadrilaterals that they were cut from.
-                first, second = (other, solution) if other._space.mesh is not other.problem._mesh else (solution, other)
-                distance = first.l2_error(second.u)
+                distance = _between(other, solution)
                 return {"l2_distance": distance, "distance_to": other_key[shared], "vanishes": vanishes}
     return {"l2_distance": None, "distance_to": None, "vanishes": None}
+
+
+def _between(one: Solution, other: Solution) -> float:
+    """The L2 distance, on the mesh that was cut from the other, if they differ."""
+    first, second = sorted((one.u, other.u), key=lambda u: -attachments(u.function_space.mesh).generation)
+    mesh = first.function_space.mesh
+    values = [Datum("u", u).at_quadrature(mesh, 6) for u in (first, second)]
+    return math.sqrt(integral((values[0] - values[1]) ** 2 * ufl.dx(domain=mesh, degree=6)))

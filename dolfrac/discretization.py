@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import scipy.sparse as sp
 from petsc4py import PETSc
 
 from dolfrac import linalg
 from dolfrac.domains.layered import Layered
-from dolfrac.domains.space import Space
+from dolfrac.domains.space import Space, Values
 from dolfrac.parallel import Array
 from dolfrac.problem import Problem
 from dolfrac.system import LinearSystem, Result
@@ -21,31 +21,39 @@ class Discretization:
 
     _system: LinearSystem
     _space: Space
-    _load: Array
+    _load: Values
     _report: dict[str, Any] = field(default_factory=dict)
     _warnings: tuple[str, ...] = ()
     _extend: Callable[[Result], Layered] | None = None
+    # For a system without a grid: the same with a matrix, on the grid or, if allowed, on a few sines.
+    _explicit: "Callable[[bool], Discretization] | None" = None
+
+    def _with_matrix(self, sines: bool = False) -> "Discretization":
+        return self._explicit(sines) if self._explicit else self
 
     def to_scipy(self) -> tuple[sp.csr_array, Array]:
         """A and b, whole on every rank.
 
         The unknowns are ordered by point as in `points`, and for each point by layer or mode in y.
         """
-        return self._system.to_scipy()
+        return self._with_matrix()._system.to_scipy()
 
     def to_petsc(self) -> tuple[PETSc.Mat, PETSc.Vec]:
         """Copies of A and b, distributed by rows, in an order that depends on the partition."""
-        matrix = linalg.from_rows(self._space.comm, linalg.to_rows(self._system.matrix))
-        return matrix, linalg.vector(matrix, self._system.rhs)
+        system = self._with_matrix()._system
+        matrix = linalg.from_rows(system.comm, linalg.to_rows(system.matrix))
+        return matrix, linalg.vector(matrix, system.rhs)
 
     def points(self) -> Array:
         """The free nodes, of shape (n, d): in the mesh's input order, or on a Box with x1 slowest."""
-        comm = self._space.comm
-        order = linalg.gather_vector(comm, self._space.order).argsort(kind="stable")
-        return linalg.gather_vector(comm, self._space.points)[order]
+        space = self._with_matrix()._space
+        order = linalg.gather_vector(space.comm, space.order).argsort(kind="stable")
+        return linalg.gather_vector(space.comm, space.points)[order]
 
 
 class Method(Protocol):
     """Turns a problem into a linear system, spending at most half of `tol`."""
 
-    def _discretize(self, problem: Problem, tol: float) -> Discretization: ...
+    _name: ClassVar[str]
+
+    def _discretize(self, problem: Problem, tol: float, gridless: bool = False) -> Discretization: ...

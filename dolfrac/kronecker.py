@@ -1,5 +1,6 @@
 """The structure of an extension's system on a box."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,14 +25,20 @@ class Kronecker:
     readout: Array
 
     @classmethod
-    def of_modes(cls, sides: Sides, shifts: Array, amplitudes: Array) -> "Kronecker":
-        norms, root = sides.norms(shifts), np.sqrt(sides.steps).prod()
+    def of_modes(cls, sides: Sides, shifts: Array, amplitudes: Array, root: float) -> "Kronecker":
+        """Blocks of norm 1. `root`, that of a cell's volume, scales only x."""
+        norms = sides.norms(shifts)
         weights = amplitudes / np.sqrt(norms)
         return cls(sides, np.diag(shifts / norms), np.diag(1 / norms), weights * root, weights / root)
 
     @property
     def decoupled(self) -> bool:
         return not np.diag(self.mass_y, 1).any() and not np.diag(self.stiffness_y, 1).any()
+
+    def nonzeros(self) -> int:
+        width, size = len(self.source), math.prod(self.sides.shape)
+        between_layers = size if self.sides.lumped else self.sides.couplings()
+        return self.sides.couplings() * width + (0 if self.decoupled else 2 * between_layers * (width - 1))
 
     def block(self, eigenvalue: float, mass: float) -> Array:
         """What A does to a sine with these eigenvalues of the Laplacian and of the mass matrix."""
@@ -51,5 +58,6 @@ class Kronecker:
         # The smallest comes from the inverse, since graded layers push it below the rounding of the largest.
         unit = np.eye(len(self.source))
         inverse = [np.linalg.eigvalsh(self.solve(eigenvalue, unit))[-1] for eigenvalue in eigenvalues]
-        direct = [np.linalg.eigvalsh(self.block(eigenvalue, 1.0))[-1] for eigenvalue in eigenvalues]
+        blocks = (self.block(eigenvalue, 1.0) for eigenvalue in eigenvalues)
+        direct = [scipy.linalg.eigvalsh_tridiagonal(np.diag(block), np.diag(block, 1))[-1] for block in blocks]
         return float((masses / inverse).min()), float((masses * direct).max())

@@ -104,7 +104,7 @@ _thread_pools = cache(ThreadpoolController)
 
 @contextmanager
 def working(comm: Comm) -> Iterator[None]:
-    """Frame a computation: free earlier PETSc objects, and keep BLAS threads from fighting the ranks."""
+    """Frame a computation: free earlier PETSc objects, and give BLAS one thread, as cores are for ranks."""
     PETSc.garbage_cleanup(comm)
-    with _thread_pools().limit(limits=1 if MPI.COMM_WORLD.size > 1 else None):
+    with _thread_pools().limit(limits=1):
         yield

@@ -11,10 +11,9 @@ from dolfrac.errors import InputError, warn
 from dolfrac.extension.method import Extension
 from dolfrac.integral.method import Nonlocal
 from dolfrac.problem import Problem
+from dolfrac.schrodinger.solver import Schrodinger
 from dolfrac.solution import Solution
 from dolfrac.system import Solver
-
-NAMES = {"Extension": "extension", "Nonlocal": "nonlocal", "Classical": "classical", "Schrodinger": "schrodinger"}
 
 
 def discretize(problem: Problem, method: Method | None = None, *, tol: float = 1e-6) -> Discretization:
@@ -58,6 +57,8 @@ def solve(
     with parallel.working(comm):
         start = time.perf_counter()
         discretization = method._discretize(problem, tol)
+        if isinstance(solver, Schrodinger):
+            discretization = discretization._with_matrix(sines=solver.engine != "circuit")
         space = discretization._space
         sample = space.sampler(probes)  # a misplaced probe is found before the solve
         assembled = time.perf_counter()
@@ -66,14 +67,14 @@ def solve(
         report = {
             "schema": 1,
             "operator": problem.operator,
-            "method": NAMES[type(method).__name__],
-            "solver": NAMES[type(solver).__name__],
+            "method": method._name,
+            "solver": solver._name,
             "s": problem.s,
             "tol": float(tol),
             "ranks": comm.size,
             "unknowns": space.size,
-            "system_unknowns": discretization._system.size,
-            "energy": parallel.dot(comm, discretization._load, result.trace),
+            "system_unknowns": discretization._system.whole_size,
+            "energy": space.energy(discretization._load, result.trace),
             "probes": sample(result.trace).tolist(),
             **({} if exact is None else {"l2_error": space.l2_error(result.trace, exact)}),
             "seconds": comm.bcast({"assemble": assembled - start, "solve": solved - assembled}),

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from petsc4py import PETSc
 
 from dolfrac import linalg
 from dolfrac.domains.space import Space
@@ -13,7 +12,7 @@ _POLE_RATIO = 100.0
 
 def fractional_inverse(space: Space, s: float) -> linalg.Map:
     """A symmetric positive definite map from a load to about its solution. Collective."""
-    if space.box:
+    if space.sides:
         return space.slabs.sine_filter(lambda eigenvalues: eigenvalues**-s)
     from scipy.optimize import nnls
 
@@ -24,7 +23,5 @@ def fractional_inverse(space: Space, s: float) -> linalg.Map:
     terms = []
     for pole, weight in zip(poles, weights, strict=True):
         if weight > 0:
-            shifted = space.stiffness.copy()
-            shifted.axpy(pole, space.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            terms.append((weight * pole ** (1 - s), linalg.factorised(shifted)))
+            terms.append((weight * pole ** (1 - s), linalg.factorised(space.combined(1, pole))))
     return lambda load: np.sum([weight * solve(load) for weight, solve in terms], axis=0)

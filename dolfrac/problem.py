@@ -1,5 +1,6 @@
 """The problem to be solved."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
@@ -8,8 +9,15 @@ from dolfrac import checks, parallel
 from dolfrac.domains.box import Box, Domain, dimension
 from dolfrac.domains.data import Datum, as_datum
 from dolfrac.domains.derived import region_mesh
+from dolfrac.domains.grid_space import GridSpace
+from dolfrac.domains.mesh_space import MeshSpace
+from dolfrac.domains.separable_space import SeparableSpace
+from dolfrac.domains.separation import separated
+from dolfrac.domains.sides import Sides
 from dolfrac.domains.space import Space
 from dolfrac.errors import InputError
+
+_SMALL_GRID = 300_000  # cells; up to here a Box gets its DOLFINx mesh even if f is separable
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +54,23 @@ class Problem:
         return self.domain if self.region is None else region_mesh(self.domain, self.region)
 
     @property
-    def _mesh(self) -> Any:
-        return self._box.mesh if self._box else self._domain
+    def _plain(self) -> bool:
+        return True
 
-    def _space(self, simplices: bool = False) -> Space:
-        return Space(self._domain, simplices=simplices, zero_outside=self.operator == "integral")
+    def _mesh_space(self, simplices: bool = False, lumped: bool = False) -> MeshSpace:
+        return MeshSpace(self._domain, simplices=simplices, lumped=lumped, zero_outside=self.operator == "integral")
+
+    def _space(self, lumped: bool = False, gridless: bool = False) -> Space:
+        """The cheapest space for the spectral operator. `gridless` avoids even a small grid, if f allows."""
+        box = self._box
+        if box and self._plain:
+            gridless = gridless or box.dim > 3 or math.prod(box.cells) > _SMALL_GRID
+            if gridless and separated(self._datum(self.f, "f").source):
+                return SeparableSpace(Sides(box, lumped))
+            if box.dim > 3:
+                why = "The grid is needed because f is no sum of products of one-variable formulas, like prod(sin(xi))."
+                return GridSpace(Sides(box, lumped), why)
+        return self._mesh_space(lumped=lumped)
 
     @property
     def _comm(self) -> parallel.Comm:

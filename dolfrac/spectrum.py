@@ -23,6 +23,8 @@ def lowest(
     """
     if matrix.getSize()[0] <= _DENSE:
         return float(_all(matrix, mass)[0])
+    if mass is None and not inverse and (least := matrix.getDiagonal().min()[1]) <= shift:
+        return float(least)
     eps = _solver(matrix, mass)
     eps.setTarget(shift)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
 from dolfrac import linalg, parallel, spectrum
-from dolfrac.domains.space import Space
+from dolfrac.domains.space import Space, Values
 from dolfrac.kronecker import Kronecker
 from dolfrac.parallel import Array, Comm
 
@@ -44,6 +44,11 @@ class LinearSystem:
         """The number of unknowns. Collective."""
         return self.comm.allreduce(len(self.order)) * self.width
 
+    @property
+    def whole_size(self) -> int:
+        """The size of the system that this one is the relevant part of."""
+        return self.size
+
     def readout(self) -> Array:
         """The weights of a point's unknowns in u, a row for each of this rank's points. Collective."""
         return np.broadcast_to(np.eye(1, self.width), (len(self.order), self.width))
@@ -72,6 +77,8 @@ class LinearSystem:
 
     def nonzeros(self) -> int:
         """The number of entries of A, whether or not they are ever stored. Collective."""
+        if structure := self.kronecker:
+            return structure.nonzeros()
         return linalg.nonzeros(self.matrix)
 
     def permutation(self) -> Array:
@@ -83,6 +90,7 @@ class LinearSystem:
         """The whole of A and b on every rank, in an order that no partition changes. Collective."""
         rows = self.permutation()
         matrix = linalg.gather(self.matrix)[rows][:, rows]
+        matrix.eliminate_zeros()
         matrix.sort_indices()
         return matrix, linalg.gather_vector(self.comm, self.rhs)[rows]
 
@@ -91,13 +99,19 @@ class MatrixSystem(LinearSystem):
     """A system that is just its matrix. The first of each point's unknowns is u."""
 
     def __init__(
-        self, comm: Comm, matrix: PETSc.Mat, rhs: Array, order: Array, width: int = 1, inverse: linalg.Map | None = None
+        self,
+        comm: Comm,
+        matrix: PETSc.Mat,
+        rhs: Array,
+        order: Array,
+        width: int = 1,
+        inverse: Callable[[], linalg.Map] | None = None,
     ) -> None:
         super().__init__(comm, order)
         self.matrix, self.rhs, self.width, self._inverse = matrix, rhs, width, inverse
 
     def preconditioner(self) -> linalg.Map | None:
-        return self._inverse
+        return self._inverse() if self._inverse else None
 
 
 class ShiftedSystem(LinearSystem):
@@ -111,7 +125,9 @@ class ShiftedSystem(LinearSystem):
         super().__init__(space.comm, space.order)
         self.space, self.load, self.shifts, self.amplitudes = space, load, shifts, amplitudes
         self.width = len(shifts)
-        self.kronecker = space.sides and Kronecker.of_modes(space.sides, shifts, amplitudes)
+        self.kronecker = (
+            Kronecker.of_modes(sides, shifts, amplitudes, sides.cell_volume**0.5) if (sides := space.sides) else None
+        )
 
     @cached_property
     def scaling(self) -> Array:
@@ -137,14 +153,12 @@ class ShiftedSystem(LinearSystem):
         return self.scaling * self.amplitudes
 
     def nonzeros(self) -> int:
-        return linalg.nonzeros(self.space.mass) * self.width
+        return super().nonzeros() if self.kronecker else linalg.nonzeros(self.space.mass) * self.width
 
     def _block(self, j: int) -> PETSc.Mat:
-        block = self.space.mass.copy()
-        block.axpy(self.shifts[j], self.space.stiffness, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        block = self.space.combined(self.shifts[j], 1)
         scale = linalg.vector(block, self.scaling[:, j])
         block.diagonalScale(scale, scale)
-        block.setOption(PETSc.Mat.Option.SPD, True)
         return block
 
     def blocks(self) -> Iterator[tuple[PETSc.Mat, slice]]:
@@ -167,12 +181,20 @@ class ShiftedSystem(LinearSystem):
         return min(map(spectrum.lowest, outer)), max(spectrum.highest(block) for block, _ in self.blocks())
 
 
+def response(shifts: Array, amplitudes: Array, eigenvalues: Array) -> Array:
+    """What a shifted family multiplies eigenfunctions of the domain by."""
+    total = np.zeros(np.shape(eigenvalues))
+    for shift, amplitude in zip(shifts, amplitudes, strict=True):
+        total += amplitude**2 / (1 + shift * eigenvalues)
+    return total
+
+
 @dataclass(frozen=True)
 class Result:
     """A solver's answer. `coefficients` gives this rank's part of x; it is collective, and may be costly."""
 
-    trace: Array
-    coefficients: Callable[[], Array]
+    trace: Values
+    coefficients: Callable[[], Values]
     report: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     emulation: Any = None
@@ -180,5 +202,7 @@ class Result:
 
 class Solver(Protocol):
     """Solves any `LinearSystem`, spending at most half of `tol`: the other half is the method's."""
+
+    _name: ClassVar[str]
 
     def _solve(self, system: LinearSystem, tol: float) -> Result: ...

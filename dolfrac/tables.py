@@ -7,7 +7,7 @@ from typing import Any
 def shown(value: Any, digits: int = 8) -> str:
     if isinstance(value, float):
         return f"{value:.2e}" if 0 < abs(value) < 1e-4 else f"{value:.{digits}g}"
-    if isinstance(value, int) and abs(value) >= 10**12:
+    if isinstance(value, int) and abs(value) >= 10**9:
         text = str(value)
         return f"{text[0]}.{text[1:3]}e+{len(text) - 1}"
     if isinstance(value, list):

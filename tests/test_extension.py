@@ -7,7 +7,7 @@ import scipy.special
 import ufl
 
 import dolfrac
-from dolfrac.extension import weight
+from dolfrac.extension.basis import Basis
 
 from helpers import (
     SINE,
@@ -103,7 +103,7 @@ def test_cylinder_equals_the_kronecker_formula(base, s, gamma):
         K, M, b = box_matrices(domain)
     method = dolfrac.Extension(assembly="cylinder", layers=7, gamma=gamma, height=10)
     A, rhs = dolfrac.discretize(dolfrac.Problem(domain, s), method).to_scipy()
-    stiffness_y, mass_y = weight.nodal_matrices(10 * np.linspace(0, 1, 8) ** gamma, 1 - 2 * s)
+    stiffness_y, mass_y = Basis(s, np.log(10 * np.linspace(0, 1, 8)[1:] ** gamma)).nodal_matrices()
     expected = np.kron(K, mass_y) + np.kron(M, stiffness_y)
     scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
     assert np.abs((A.toarray() - expected) / scale).max() < 1e-12
@@ -145,9 +145,9 @@ def test_a_poor_y_mesh_warns_with_its_error():
 
 def test_graded_layers_come_from_tol():
     box = dolfrac.Box([(-1, 1)], 16)
-    solution = dolfrac.solve(dolfrac.Problem(box, 0.5), dolfrac.Extension(y_mesh="graded"), tol=1e-3)
+    solution = dolfrac.solve(dolfrac.Problem(box, 0.5), dolfrac.Extension(y_mesh="graded"))
     K, M, b = box_matrices(box)
-    assert solution.report["energy"] == pytest.approx(b @ spectral_solution(K, M, b, 0.5), rel=1e-3)
+    assert solution.report["energy"] == pytest.approx(b @ spectral_solution(K, M, b, 0.5), rel=1e-6)
 
 
 @pytest.mark.mpi

@@ -5,7 +5,8 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dolfrac.extension import partition, weight
+from dolfrac.extension import partition
+from dolfrac.extension.basis import Basis
 from dolfrac.extension.modes import extension_constant
 
 
@@ -40,14 +41,14 @@ def test_weighted_matrices_equal_adaptive_quadrature(s, gamma):
 
             mass[k + i, k + j] += integral(hats)
             stiffness[k + i, k + j] += (-1) ** (i + j) * integral(lambda t: 1.0) / (b - a) ** 2
-    for ours, theirs in zip(weight.nodal_matrices(nodes, alpha), (stiffness, mass), strict=True):
+    for ours, theirs in zip(Basis(s, np.log(nodes[1:])).nodal_matrices(), (stiffness, mass), strict=True):
         np.testing.assert_allclose(ours, theirs[:-1, :-1], rtol=1e-11)
 
 
 @pytest.mark.parametrize(("s", "gamma"), [(0.2, 1), (0.2, 7.6), (0.8, 2)])
 def test_graded_modes_equal_the_nodal_solve(s, gamma):
     modes = partition.graded(s, (1, 1e4), 1e-6, gamma, 20, 10.0, 0)
-    stiffness, mass = weight.nodal_matrices(modes.basis.nodes, 1 - 2 * s)
+    stiffness, mass = modes.basis.nodal_matrices()
     for eigenvalue in (1.0, 50.0, 1e4):
         nodal = scipy.linalg.solveh_banded(
             [np.r_[0, np.diag(A := stiffness + eigenvalue * mass, 1)], np.diag(A)], np.eye(20)[0]

@@ -30,7 +30,7 @@ def command(
             staging.writable(problem._comm, plot, pictures.ENDINGS)
         methods = None if method is None else [method]
         comparison = dolfrac.compare(
-            problem, methods=methods, solvers=solvers, tol=tol, exact=exact, probes=points(probe)
+            problem, methods=methods, solvers=solvers, tol=tol, exact=exact, probes=points(probe, problem)
         )
         if plot is not None:
             comparison.plot(plot)

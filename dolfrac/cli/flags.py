@@ -58,8 +58,16 @@ def constant(flag: str, text: str) -> float:
         raise InputError(f"{flag} needs a number, such as 0.5, 1/2 or pi, not {text!r}.") from None
 
 
-def points(probes: list[str] | None) -> list[list[float]]:
-    return [[constant("--probe", word) for word in text.split(",")] for text in probes or []]
+def points(texts: list[str] | None, problem: "dolfrac.Problem", flag: str = "--probe") -> list[list[float]]:
+    """Points, each with all its coordinates; above three dimensions, one number may stand for all."""
+    from dolfrac.domains.box import dimension
+
+    dim, found = dimension(problem.domain), [[constant(flag, word) for word in text.split(",")] for text in texts or []]
+    found = [point * dim if len(point) == 1 and dim > 3 else point for point in found]
+    for text, point in zip(texts or [], found, strict=True):
+        if len(point) != dim:
+            raise InputError(f"{flag} {text} has {len(point)} coordinate(s), but the domain has {dim}. Give them all.")
+    return found
 
 
 def whole_numbers(flag: str, text: str) -> list[int]:
@@ -98,6 +106,7 @@ class ProblemFlags:
 
     def _domain(self) -> "Domain":
         from dolfrac import checks
+        from dolfrac.domains.box import MAX_DIM
 
         given = _given(self)
         if (self.box is None) == (self.mesh is None):
@@ -114,7 +123,7 @@ class ProblemFlags:
         sides = [side.split(":") for side in str(self.box).split(",")]
         if any(len(side) != 2 for side in sides):
             raise InputError(f"--box needs low:high for each side, such as -1:1,0:0.5, not {self.box!r}.")
-        if self.dim is not None and len(sides) not in (1, checks.integer("--dim", self.dim, 1, 1000)):
+        if self.dim is not None and len(sides) not in (1, checks.integer("--dim", self.dim, 1, MAX_DIM)):
             raise InputError(f"--box has {len(sides)} sides, but --dim is {self.dim}. Give one side, or drop --dim.")
         bounds = [[constant("--box", end) for end in side] for side in sides]
         cells = whole_numbers("--cells", self.cells)
@@ -124,12 +133,16 @@ class ProblemFlags:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MethodFlags:
-    method: Annotated[str | None, Option(metavar="extension|nonlocal", help="The discretisation.")] = None
+class LayerFlags:
     y_mesh: Annotated[str | None, Option(metavar="geometric|graded|uniform", help="The mesh in y.")] = None
     layers: Annotated[int | None, Option(help="Cells in y.")] = None
     gamma: Annotated[float | None, Option(help="The exponent of a graded mesh in y.")] = None
     height: Annotated[float | None, Option(help="Where the cylinder is cut off.")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodFlags(LayerFlags):
+    method: Annotated[str | None, Option(metavar="extension|difference|nonlocal", help="The discretisation.")] = None
     assembly: Annotated[str | None, Option(metavar="modes|cylinder", help="Decoupled in y, or the paper's matrix.")] = (
         None
     )
@@ -138,11 +151,13 @@ class MethodFlags:
         """The method, or None if no flag asks for a particular one."""
         from dolfrac import checks
 
-        checks.choice("--method", self.method or "extension", ("extension", "nonlocal"))
+        checks.choice("--method", self.method or "extension", ("extension", "difference", "nonlocal"))
         options = _given(self, "method")
         if self.method == "nonlocal":
             _refuse(options, "on --method nonlocal, which has no y direction.")
             return dolfrac.Nonlocal()
+        if self.method == "difference":
+            return dolfrac.FiniteDifference(**options)
         return dolfrac.Extension(**options) if self.method or options else None
 
 

@@ -1,11 +1,23 @@
 """`dolfrac solve`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 import dolfrac
-from dolfrac.cli.flags import Exact, Json, MethodFlags, Plot, Probes, ProblemFlags, SolverFlags, Tol, grouped, points
+from dolfrac.cli.flags import (
+    Exact,
+    Json,
+    MethodFlags,
+    Plot,
+    Probes,
+    ProblemFlags,
+    SolverFlags,
+    Tol,
+    grouped,
+    points,
+    whole_numbers,
+)
 from dolfrac.cli.printing import reporting
 from dolfrac.errors import InputError
 
@@ -22,12 +34,17 @@ def command(
     out_extended: Annotated[str | None, Option(metavar="FILE", help="Save U on the cylinder.")] = None,
     plot: Plot = None,
     plot_extended: Annotated[str | None, Option(metavar="FILE", help="Save a picture of U.")] = None,
+    axes: Annotated[str | None, Option(metavar="I[,J]", help="Write a slice of a box along xI and xJ.")] = None,
+    at: Annotated[str | None, Option(metavar="X,Y,...", help="A point on that slice; by default the centre.")] = None,
     json: Json = False,
 ) -> None:
     """Solve one problem."""
     with reporting(json) as emit:
+        from dolfrac import checks
         from dolfrac.domains.attachments import attachments
+        from dolfrac.domains.box import dimension
         from dolfrac.output import files, pictures, staging
+        from dolfrac.solution import slice_place
 
         method, solver = method_flags.build(), solver_flags.build()
         problem = problem_flags.problem()
@@ -39,7 +56,19 @@ def command(
         if len(set(targets)) < len(targets):
             raise InputError("Two outputs have the same name. Give each its own.")
 
-        solution = dolfrac.solve(problem, method, solver, tol=tol, exact=exact, probes=points(probe))
+        place: dict[str, Any] = {}
+        if axes is not None or at is not None:
+            if out is None and plot is None:
+                raise InputError("--axes and --at have no effect without --out or --plot.")
+            numbers = (
+                [checks.integer("--axes", k, 1, dimension(problem.domain)) for k in whole_numbers("--axes", axes)]
+                if axes
+                else []
+            )
+            place = {"axes": [k - 1 for k in numbers] or None, "at": points([at], problem, "--at")[0] if at else None}
+            slice_place(problem, **place)
+
+        solution = dolfrac.solve(problem, method, solver, tol=tol, exact=exact, probes=points(probe, problem))
         for path, write, extended in (
             (out, solution.save, False),
             (out_extended, solution.save, True),
@@ -47,5 +76,5 @@ def command(
             (plot_extended, solution.plot, True),
         ):
             if path is not None:
-                write(path, extended=extended)
+                write(path, extended=extended, **({} if extended else place))
         emit(solution.report)

@@ -33,6 +33,7 @@ class Attachments:
     cell_fields: dict[str, Array] = field(default_factory=dict)
     labels: Array | None = None
     origin: Origin | None = None
+    generation: int = 0  # how many times it was cut
 
 
 def attach(mesh: Mesh, extras: Attachments) -> None:

@@ -18,11 +18,12 @@ from dolfrac.domains.distribute import create_mesh, require_room
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array, Comm
 
+MAX_DIM = 500  # 3^-d, the smallest eigenvalue of the mass matrix, must stay well within range
 _MAX_CELLS = 100_000  # along one side
 
 
 class Box:
-    """A product of intervals, with a uniform mesh of Q1 elements.
+    """A product of intervals in any dimension, with a uniform mesh of Q1 elements.
 
     Args:
         bounds: A pair (low, high) for each coordinate.
@@ -34,6 +35,7 @@ class Box:
         self, bounds: Sequence[Sequence[float]], cells: int | Sequence[int], *, comm: Comm = MPI.COMM_WORLD
     ) -> None:
         self._bounds = _checked_bounds(bounds)
+        checks.integer("The dimension of a box", self.dim, 1, MAX_DIM)
         counts: Any = cells if np.ndim(cells) == 1 else [cells] * self.dim
         if len(counts) != self.dim:
             raise InputError(f"The box has {self.dim} sides but {len(counts)} cell counts. Give 1 or {self.dim}.")
@@ -87,7 +89,7 @@ class Box:
                 np.array(reference.HALVES)[made % 2],
             )
 
-        attach(mesh, Attachments(origin=Origin(parents)))
+        attach(mesh, Attachments(origin=Origin(parents), generation=1))
         return mesh
 
     def _grid(self, axis: int) -> Array:

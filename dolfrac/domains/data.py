@@ -57,9 +57,9 @@ class Datum:
             raise InputError(f"{self.name} is complex. Solve for its real and imaginary parts in turn.")
         return values.real.astype(float)
 
-    def at_quadrature(self, mesh: Mesh, degree: int) -> fem.Function:
+    def at_quadrature(self, mesh: Mesh, degree: int, scheme: str = "default") -> fem.Function:
         """The values at the points of the quadrature rule of that degree. Collective."""
-        element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=degree)
+        element = basix.ufl.quadrature_element(mesh.basix_cell(), scheme=scheme, degree=degree)
         function = fem.Function(fem.functionspace(mesh, element), dtype=np.float64)
         points = function.function_space.element.interpolation_points
         dofs = function.function_space.dofmap.list

@@ -85,5 +85,16 @@ def _derived(mesh: Mesh, cells: Array, kind: str, degree: int, children: Array, 
     labels = node_labels(mesh)[index_map.global_to_local(result.geometry.input_global_indices)]
     old = attachments(mesh)
     facets = {key: members for key, members in old.tags.items() if key[0] < mesh.topology.dim}
-    attach(result, Attachments(old.warnings + warnings, old.sources, old.names, facets, labels=labels, origin=origin))
+    attach(
+        result,
+        Attachments(
+            old.warnings + warnings,
+            old.sources,
+            old.names,
+            facets,
+            labels=labels,
+            origin=origin,
+            generation=old.generation + 1,
+        ),
+    )
     return result

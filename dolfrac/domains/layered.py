@@ -11,8 +11,9 @@ from dolfinx.mesh import Mesh
 from dolfrac.domains.assembly import input_nodes, node_coordinates
 from dolfrac.domains.data import geometry_element
 from dolfrac.domains.distribute import create_mesh
+from dolfrac.domains.mesh_space import MeshSpace
 from dolfrac.domains.sampling import as_points
-from dolfrac.domains.space import Space
+from dolfrac.domains.space import Space, Values
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array
 
@@ -24,7 +25,7 @@ class Layered:
     """U(x, y) = sum over j of columns[:, j](x) profiles(y)[:, j]. `heights` are the y worth drawing."""
 
     space: Space
-    columns: Array
+    columns: Values
     profiles: Callable[[Array], Array]
     heights: Array
 
@@ -34,19 +35,28 @@ class Layered:
             raise InputError("The extension is defined for y >= 0, and y is a point's last coordinate.")
         return (self.space.sampler(points[:, :-1])(self.columns) * self.profiles(points[:, -1])).sum(axis=1)
 
+    @property
+    def base(self) -> MeshSpace:
+        if not isinstance(self.space, MeshSpace):
+            raise InputError(
+                "This box was solved without its grid, so its cylinder cannot be written. "
+                "Use fewer cells, or sample it with solution.extended(points)."
+            )
+        return self.space
+
     def layers(self) -> Array:
         """The values at this rank's unknowns, a column for each of `heights`."""
         return self.columns @ self.profiles(self.heights).T
 
     def function(self) -> fem.Function:
         """U at `heights`, on a mesh of the cylinder. Collective."""
-        cylinder = Cylinder(self.space, self.heights)
+        cylinder = Cylinder(self.base, self.heights)
         function = fem.Function(cylinder.V, name="U", dtype=np.float64)
-        function.x.array[:] = self.space.unknowns.spread(self.layers())[cylinder.base, cylinder.layer]
+        function.x.array[:] = self.base.unknowns.spread(self.layers())[cylinder.base, cylinder.layer]
         return function
 
 
-def extrudable(space: Space) -> bool:
+def extrudable(space: MeshSpace) -> bool:
     """Whether DOLFINx can hold the cylinder over `space`, with the same functions in each layer."""
     linear = geometry_element(space.mesh).degree == 1 and space.V.element.basix_element.degree == 1
     return linear and space.dim == space.mesh.topology.dim < 3
@@ -61,7 +71,7 @@ class Cylinder:
         layer: For each, the index of its height.
     """
 
-    def __init__(self, space: Space, heights: Array) -> None:
+    def __init__(self, space: MeshSpace, heights: Array) -> None:
         below, count = space.V, len(heights)
         index_map = below.dofmap.index_map
         numbers = la.vector(index_map, dtype=np.int64)

@@ -1,5 +1,6 @@
 """Values of finite element functions at arbitrary points."""
 
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -34,7 +35,7 @@ def as_points(comm: Comm, points: Any, dim: int) -> Array:
             raise InputError(f"Each point needs {dim} coordinate(s), but the points have the shape {array.shape}.")
         if not np.isfinite(array).all():
             raise InputError("A point has a coordinate that is not finite.")
-    if len(set(comm.allgather(hash(tuple(array.ravel().tolist()))))) > 1:
+    if len(set(comm.allgather(zlib.crc32(np.ascontiguousarray(array + 0.0))))) > 1:
         raise InputError("The ranks gave different points. Give every rank the same ones.")
     return array
 

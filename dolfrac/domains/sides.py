@@ -2,11 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from dolfrac.domains.box import Box
-from dolfrac.parallel import Array
+from dolfrac.domains.sampling import as_points, outside_error
+from dolfrac.errors import InputError
+from dolfrac.parallel import Array, Comm
 
 
 @dataclass(frozen=True)
@@ -16,18 +21,52 @@ class Sides:
     box: Box
     lumped: bool = False
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """The number of interior nodes along each side."""
         return tuple(count - 1 for count in self.box.cells)
 
-    @property
+    @cached_property
     def steps(self) -> Array:
         return np.ptp(self.box.bounds, axis=1) / self.box.cells
 
     @property
     def cell_volume(self) -> float:
         return math.prod(self.steps.tolist())
+
+    def scaled(self, mean: float) -> float:
+        """The integral over the box of a function with that mean."""
+        exponent = float(np.log(np.ptp(self.box.bounds, axis=1)).sum()) + math.log(abs(mean) or 1)
+        if not exponent < 709:
+            raise InputError("Integrals over this box are beyond the range of floating point. Rescale it, or f.")
+        return math.copysign(math.exp(exponent), mean) if mean else 0.0
+
+    def couplings(self) -> int:
+        """The number of entries of the stiffness matrix."""
+        size = math.prod(self.shape)
+        if self.lumped:
+            return size + sum(2 * size // n * (n - 1) for n in self.shape)
+        return math.prod(3 * n - 2 for n in self.shape)
+
+    def rule(self, axis: int, count: int) -> tuple[Array, Array, sp.csr_array]:
+        """`count` Gauss points a cell, or with 0 the nodes; weights for the mean; and the interior hats there."""
+        grid, cells = self.box._grid(axis), self.box.cells[axis]
+        if not count:
+            return grid[1:-1], np.full(cells - 1, 1 / cells), sp.eye_array(cells - 1, format="csr")
+        t, weights = np.polynomial.legendre.leggauss(count)
+        t = (t[:, None] + 1) / 2
+        hats = sp.kron(sp.eye_array(cells, cells - 1), t) + sp.kron(sp.eye_array(cells, cells - 1, k=-1), 1 - t)
+        return (grid[:-1] + t * self.steps[axis]).T.ravel(), np.tile(weights, cells) / (2 * cells), sp.csr_array(hats)
+
+    def locate(self, comm: Comm, points: Any) -> tuple[Array, Array]:
+        """The cell of each point along each axis, and how far along it the point lies. Collective."""
+        points, cells = as_points(comm, points, self.box.dim), np.array(self.box.cells)
+        places = (points - np.array(self.box.bounds)[:, 0]) / self.steps
+        outside = ((places < -1e-8) | (places > cells + 1e-8)).any(axis=1)
+        if outside.any():
+            raise outside_error(points[outside.argmax()])
+        found = places.astype(int).clip(0, cells - 1)
+        return found, (places - found).clip(0, 1)
 
     def stencils(self, axis: int) -> tuple[tuple[float, float], tuple[float, float]]:
         """The diagonal and off-diagonal entries of the stiffness matrix, and of the mass matrix."""

@@ -1,159 +1,89 @@
-"""Lagrange elements on a domain, zero on its boundary: the matrices that every method starts from."""
+"""Functions on a domain that vanish on its boundary: what every method starts from."""
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-import scipy.linalg
-import scipy.special
-import ufl
-from dolfinx import default_scalar_type, fem
+from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfrac import linalg, parallel, spectrum
-from dolfrac.domains import quality
-from dolfrac.domains.assembly import Unknowns, input_nodes, integral, node_coordinates
-from dolfrac.domains.attachments import attachments
-from dolfrac.domains.boundary import boundary_facets
-from dolfrac.domains.box import Box, Domain
+from dolfrac import parallel
 from dolfrac.domains.data import Datum
-from dolfrac.domains.derived import simplicial
-from dolfrac.domains.sampling import as_points, interpolator
 from dolfrac.domains.sides import Sides
 from dolfrac.domains.slabs import Slabs
-from dolfrac.errors import InputError
-from dolfrac.parallel import Array
+from dolfrac.parallel import Array, Comm
+
+type Values = Any  # this rank's entries of a vector, or whatever stands for them where there is no grid
 
 
 class Space:
-    """The finite element space of a domain. Vectors hold a rank's own free nodes. All is collective."""
+    """All its methods and lazy attributes are collective.
 
-    def __init__(self, domain: Domain, *, simplices: bool = False, zero_outside: bool = False) -> None:
-        """With `simplices`, cells are made straight and quadrilaterals split."""
-        self.box = box = domain if isinstance(domain, Box) else None
-        self.sides = Sides(box) if box else None
-        self.zero_outside = zero_outside
-        self.warnings: tuple[str, ...] = ()
-        self.fresh_warnings: tuple[str, ...] = ()  # those that reading the mesh did not give already
-        if box:
-            self.split = simplices and box.dim == 2
-            self.mesh = box._triangles if self.split else box.mesh
-        else:
-            mesh: Any = domain
-            quality.check_mesh(mesh)
-            self.split = simplices and mesh.topology.cell_name() == "quadrilateral"
-            self.mesh = simplicial(domain) if simplices else domain
-            self.warnings = attachments(self.mesh).warnings
-            self.fresh_warnings = self.warnings[len(attachments(domain).warnings) :]
-        self.dim = int(self.mesh.geometry.dim)
-        self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
-        self.labels = input_nodes(self.V)
-        self.unknowns = Unknowns(self.V, self._fixed())
-        self.comm, self.size = self.unknowns.comm, self.unknowns.size
-        if not self.size:
-            raise InputError(
-                "The mesh has no interior node, so u would be 0. Refine it: --refine 1, or read_mesh(path, refine=1)."
-            )
-        self.order = self.labels[self.unknowns.free]
+    Attributes:
+        size: The number of unknowns on all ranks.
+        order: Labels of this rank's unknowns, whose order no partition changes.
+        sides: The structure of a box whose matrices sines diagonalise, or None.
+        warnings: Those of the mesh; `fresh_warnings` are the ones that reading it did not give already.
+    """
 
-    def _fixed(self) -> Array:
-        """The local degrees of freedom at which u = 0."""
-        if self.box:
-            index = np.unravel_index(self.labels, np.add(self.box.cells, 1))
-            return np.flatnonzero(np.any([i % n == 0 for i, n in zip(index, self.box.cells, strict=True)], axis=0))
-        facets = boundary_facets(self.mesh)
-        if not self.mesh.comm.allreduce(len(facets)):
-            raise InputError(
-                "The mesh is closed: it has no boundary on which u = 0, so the problem is singular. "
-                "Use a surface with an edge, or a mesh of the volume inside."
-            )
-        return fem.locate_dofs_topological(self.V, self.mesh.topology.dim - 1, facets, remote=False)
-
-    @cached_property
-    def slabs(self) -> Slabs:
-        """The unknowns of a box as a grid."""
-        assert self.sides
-        index = np.unravel_index(self.order, np.add(self.sides.shape, 2))
-        return Slabs(self.comm, self.sides, np.asarray(np.ravel_multi_index([i - 1 for i in index], self.sides.shape)))
-
-    def whole_mesh(self) -> tuple[Array, Array, Array]:
-        """All vertices, cells and the vertices' sorted labels, on every rank and whatever the partition."""
-        owned = self.V.dofmap.index_map.size_local
-        own_cells = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
-        labels = linalg.gather_vector(self.comm, self.labels[:owned])
-        points = linalg.gather_vector(self.comm, node_coordinates(self.V)[:owned])[np.argsort(labels)]
-        labels.sort()
-        cells = np.searchsorted(labels, linalg.gather_vector(self.comm, self.labels[self.V.dofmap.list[:own_cells]]))
-        return points, cells[np.lexsort(cells.T)], labels
+    comm: Comm
+    size: int
+    dim: int
+    order: Array
+    sides: Sides | None = None
+    warnings: tuple[str, ...] = ()
+    fresh_warnings: tuple[str, ...] = ()
 
     @cached_property
     def points(self) -> Array:
         """Where this rank's unknowns lie."""
-        return node_coordinates(self.V)[self.unknowns.free]
+        raise NotImplementedError
 
     @cached_property
     def stiffness(self) -> PETSc.Mat:
-        u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-        return self.unknowns.matrix(ufl.inner(ufl.grad(u), ufl.grad(v)) * self.dx(4))
+        raise NotImplementedError
 
     @cached_property
     def mass(self) -> PETSc.Mat:
-        u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-        return self.unknowns.matrix(ufl.inner(u, v) * self.dx(4))
+        raise NotImplementedError
 
-    def dx(self, degree: int) -> ufl.Measure:
-        return ufl.dx(domain=self.mesh, degree=degree)
+    @cached_property
+    def slabs(self) -> Slabs:
+        """The unknowns of a box as a grid."""
+        raise NotImplementedError
 
-    def load(self, f: Datum) -> Array:
-        """The integrals of f times each basis function."""
-        v = ufl.TestFunction(self.V)
-        if f.constant is not None:
-            return f.constant * self.unknowns.vector(v * self.dx(4))
-        return self.unknowns.vector(f.at_quadrature(self.mesh, 5) * v * self.dx(5))
+    def combined(self, stiffness: float, mass: float) -> PETSc.Mat:
+        """That sum of the two matrices."""
+        matrix = self.mass.copy()
+        matrix.scale(mass)
+        matrix.axpy(stiffness, self.stiffness, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return matrix
 
     def spectrum(self, sharp: bool = False) -> tuple[float, float]:
-        """An interval that holds the eigenvalues of (stiffness, mass). `sharp` costs a factorisation."""
-        if self.sides:
-            return self.sides.spectrum()
-        stiffness, mass = linalg.diagonal(self.stiffness), linalg.diagonal(self.mass)
-        gershgorin = parallel.largest(self.comm, linalg.absolute_row_sums(self.stiffness) / mass)
-        # The scaled mass matrix is bounded below by that of one cell (Wathen); 2 allows for distortion.
-        high = 2 * gershgorin / _scaled_mass_bound(self.V.element.basix_element)
-        if self.dim == self.mesh.topology.dim and not sharp:
-            return _faber_krahn(integral(1 * self.dx(4)), self.dim), high
-        typical = float(np.divide(*parallel.total(self.comm, np.array([stiffness.sum(), mass.sum()]))))
-        low = spectrum.lowest(self.stiffness, self.mass, shift=-1e-10 * typical)
-        if low < 1e-13 * typical:
-            raise InputError(
-                "The problem is singular: some piece of the mesh has no boundary on which u = 0. Remove that piece."
-            )
-        return 0.999 * low, high
+        """An interval that holds the eigenvalues of (stiffness, mass). `sharp` may cost an eigenvalue solve."""
+        assert self.sides
+        low, high = self.sides.spectrum()
+        if self.dim > 3:
+            # A point value is then a sum over eigenfunctions that cancels by (4 / pi)^d, and it is right only
+            # if the y direction is right far below the spectrum too, on the scale of a single side.
+            low = min(self.sides.symbols(axis)[0][0] for axis in range(self.dim)) / 2
+        return low, high
 
-    def function(self, values: Array, dtype: Any = default_scalar_type, name: str = "u") -> fem.Function:
-        """The Function with these values at the free nodes."""
-        function = fem.Function(self.V, name=name, dtype=dtype)
-        function.x.array[:] = self.unknowns.spread(values)
-        return function
+    def load(self, f: Datum) -> Values:
+        """The integrals of f times each basis function."""
+        raise NotImplementedError
 
-    def sampler(self, points: Any, zero_outside: bool = False) -> Callable[[Array], Array]:
+    def energy(self, load: Values, values: Values) -> float:
+        """The integral of f u."""
+        return parallel.dot(self.comm, load, values)
+
+    def function(self, values: Values, name: str = "u") -> fem.Function:
+        raise NotImplementedError
+
+    def sampler(self, points: Any) -> Callable[[Values], Array]:
         """Locate `points`, and return the map from a vector, or columns of them, to the values there."""
-        interpolate = interpolator(self.V, as_points(self.comm, points, self.dim), zero_outside or self.zero_outside)
-        return lambda values: interpolate(self.unknowns.spread(values))
+        raise NotImplementedError
 
-    def l2_error(self, values: Array, exact: Datum) -> float:
-        difference = self.function(values, np.float64) - exact.at_quadrature(self.mesh, 6)
-        return math.sqrt(max(integral(difference**2 * self.dx(6)), 0.0))
-
-
-def _faber_krahn(volume: float, dim: int) -> float:
-    """The first Dirichlet eigenvalue of the ball of that volume, which no other domain undercuts."""
-    zero = (math.pi / 2, scipy.special.jn_zeros(0, 1)[0], math.pi)[dim - 1]
-    return float(zero**2 * ((2, math.pi, 4 * math.pi / 3)[dim - 1] / volume) ** (2 / dim))
-
-
-def _scaled_mass_bound(element: Any) -> float:
-    """The smallest eigenvalue of the reference cell's mass matrix, scaled by its diagonal."""
-    mass = element.coefficient_matrix @ element.coefficient_matrix.T  # in an orthonormal basis
-    return float(scipy.linalg.eigvalsh(mass, np.diag(np.diag(mass)))[0])
+    def l2_error(self, values: Values, exact: Datum) -> float:
+        raise NotImplementedError

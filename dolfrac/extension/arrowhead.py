@@ -11,7 +11,7 @@ Eliminating the others leaves the integral operator on the trace, applied by one
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg
@@ -84,18 +84,15 @@ class ArrowheadSystem(LinearSystem):
     def trace(self, x: Array) -> Array:
         return linalg.multiplier(self._enlarged.restriction)(super().trace(x))
 
-    def layered(self, x: Array, heights: Array) -> Layered:
+    def layered(self, x: Array) -> Layered:
         columns = x.reshape(-1, self.width) * self._scaling @ self._to_modes.T
-        return Layered(self._enlarged.space, columns, self._modes.profiles, heights)
+        return Layered(self._enlarged.space, columns, self._modes.profiles, self._modes.heights())
 
     @cached_property
     def _others(self) -> Callable[[Array], Array]:
         """The map from a trace on the enlarged domain to all coefficients in y, a column for each."""
-        space, solvers = self._enlarged.space, []
-        for pole in np.diag(self._stiffness_y)[1:]:
-            shifted = space.stiffness.copy()
-            shifted.axpy(pole, space.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            solvers.append(linalg.factorised(shifted))
+        space = self._enlarged.space
+        solvers = [linalg.factorised(space.combined(1, pole)) for pole in np.diag(self._stiffness_y)[1:]]
         mass = linalg.multiplier(space.mass)
 
         def complete(trace: Array) -> Array:
@@ -120,7 +117,7 @@ class ArrowheadSystem(LinearSystem):
         inner = self._enlarged.inner
         multiply = self._enlarged.diagonalised(self._modes) or self._sparse_operator()
         matrix = linalg.shell(self.comm, len(self._load), multiply)
-        inverse = fractional_inverse(inner, self._modes.basis.s)
+        inverse = partial(fractional_inverse, inner, self._modes.basis.s)
 
         def expand(u: Array) -> Array:
             return (self._others(self._spread(u)) / np.where(self._scaling > 0, self._scaling, 1)).ravel()

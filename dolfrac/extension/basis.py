@@ -9,6 +9,8 @@ from numpy.polynomial import legendre
 from dolfrac.extension.weight import gram_matrices, legendre_values
 from dolfrac.parallel import Array
 
+_HATS = np.array([[0.5, 0.5], [-0.5, 0.5]])  # a cell's two hats, as columns of Legendre coefficients
+
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -30,43 +32,51 @@ class Basis:
     def nodes(self) -> Array:
         return np.r_[0.0, np.exp(self.log_tops)]
 
-    @cached_property
-    def _cells(self) -> tuple[Array, Array, Array]:
-        """For each cell: a factor of its Gram matrix, its own functions' coefficients, and their values below."""
-        s, p = self.s, self.degree
-        ratios = np.r_[0.0, np.exp(-np.diff(self.log_tops))]
-        grams = gram_matrices(ratios, 1 - 2 * s, p)
-        factors = np.linalg.cholesky(grams, upper=True)
+    @property
+    def size(self) -> int:
+        return len(self.log_tops) * self.degree - self.singular * (self.degree - 1)
+
+    def _unit_cells(self, log_ratios: Array) -> tuple[Array, Array]:
+        """For cells (ratio, 1): a factor of each Gram matrix, and the coefficients of its own functions."""
+        s, p, ratios = self.s, self.degree, np.exp(log_ratios)
+        factors = np.linalg.cholesky(gram_matrices(ratios, 1 - 2 * s, p), upper=True)
         falling = -legendre.legint(np.eye(p), lbnd=1, scl=0.5)
         own = (1 - ratios)[:, None, None] * falling @ np.linalg.inv(factors[:, :p, :p])
-        below = legendre_values(np.zeros(1), p)[0] @ own
         if self.singular:  # the local shapes are 1 and 1 - t^(2s)
             cross = s / (2 - 2 * s)
-            factors[0], own[0], below[0] = 0, 0, 0
+            factors[0], own[0] = 0, 0
             gram = np.array([[1 / (2 - 2 * s), cross], [cross, s * s / (1 - s * s)]])
             factors[0, :2, :2] = np.linalg.cholesky(gram, upper=True)
-            own[0, 1, 0] = below[0, 0] = (2 * s) ** -0.5
-        rise = np.exp(s * self.log_tops)
-        factors *= np.exp((1 - s) * self.log_tops)[:, None, None]
-        return factors, own * rise[:, None, None], below * rise[:, None]
+            own[0, 1, 0] = (2 * s) ** -0.5
+        return factors, own
 
-    def _expand(self, cells: Array, shapes: Array) -> Array:
-        """From rows that combine the local shapes of `cells` to the same combinations of the basis."""
+    @cached_property
+    def _cells(self) -> tuple[Array, Array, Array]:
+        """The same on the true cells, and the values of their own functions below them."""
+        factors, own = self._unit_cells(np.r_[-np.inf, -np.diff(self.log_tops)])
+        factors = factors * np.exp((1 - self.s) * self.log_tops)[:, None, None]
+        own = own * np.exp(self.s * self.log_tops)[:, None, None]
+        below = legendre_values(np.zeros(1), self.degree)[0] @ own
+        if self.singular:
+            below[0] = own[0, 1]
+        return factors, own, below
+
+    def _local(self, vectors: Array) -> Array:
+        """The functions with these columns of coefficients, in each cell's shapes: (cell, shape, function)."""
         _, own, below = self._cells
-        above = np.arange(len(own)) > cells[:, None]
-        result = shapes[:, :1, None] * above[:, :, None] * below
-        result[np.arange(len(cells)), cells] = np.einsum("ri,rij->rj", shapes, own[cells])
-        result = result.reshape(len(cells), below.size)
-        return np.delete(result, slice(1, self.degree), axis=1) if self.singular else result
+        if self.singular:
+            vectors = np.insert(vectors, [1] * (self.degree - 1), 0, axis=0)
+        vectors = vectors.reshape(len(own), self.degree, -1)
+        local = own @ vectors
+        local[:-1, 0] += np.cumsum((below[:, None] @ vectors)[:0:-1, 0], axis=0)[::-1]
+        return local
 
-    def mass_factor(self) -> Array:
-        """B, such that B'B is the weighted mass matrix."""
-        factors = self._cells[0]
-        cells = np.repeat(np.arange(len(factors)), self.degree + 1)
-        return self._expand(cells, factors.reshape(len(cells), -1))
+    def mass_factor(self, vectors: Array) -> Array:
+        """B, such that B'B is the weighted mass matrix of those functions."""
+        return (self._cells[0] @ self._local(vectors)).reshape(-1, vectors.shape[1])
 
-    def __call__(self, y: Array) -> Array:
-        """The values of the basis, a row for each y. They are 0 above the top."""
+    def __call__(self, y: Array, vectors: Array) -> Array:
+        """Their values, a row for each y. They are 0 above the top."""
         nodes = self.nodes
         y = np.minimum(y, nodes[-1])
         cells = np.clip(np.searchsorted(nodes, y) - 1, 0, len(nodes) - 2)
@@ -74,4 +84,37 @@ class Basis:
         shapes = legendre_values(t, self.degree)
         if self.singular:
             shapes[cells == 0, 1] = 1 - t[cells == 0] ** (2 * self.s)
-        return self._expand(cells, shapes)
+        return np.einsum("ri,rij->rj", shapes, self._local(vectors)[cells])
+
+    def bands(self) -> tuple[Array, Array]:
+        """For degree 1: the stiffness and mass matrices of the hats below the top, in LAPACK's lower band form."""
+        factors, _, below = self._cells
+        conductance, hats = below[:, 0] ** -2.0, factors @ _HATS
+        local = conductance[:, None, None] * [[1, -1], [-1, 1]], hats.transpose(0, 2, 1) @ hats
+        stiffness, mass = (np.array([m[:, 0, 0] + np.r_[0, m[:-1, 1, 1]], np.r_[m[:-1, 0, 1], 0]]) for m in local)
+        return stiffness, mass
+
+    def nodal_matrices(self) -> tuple[Array, Array]:
+        """The same as full matrices."""
+        stiffness, mass = (np.diag(on) + np.diag(off[:-1], 1) + np.diag(off[:-1], -1) for on, off in self.bands())
+        return stiffness, mass
+
+    def from_nodal(self, values: Array) -> Array:
+        """For degree 1: the coefficients of the functions with these columns of values below the top."""
+        return -np.diff(values, axis=0, append=0) / self._cells[2]
+
+
+class Differences(Basis):
+    """Central differences in conservative form.
+
+    The flux between two nodes takes the harmonic mean of y^alpha, which is exact for y^(2s), and a node's
+    mass is the integral of y^alpha over the two half cells beside it.
+    """
+
+    def _unit_cells(self, log_ratios: Array) -> tuple[Array, Array]:
+        s, log_middles = self.s, np.log((1 + np.exp(log_ratios)) / 2)
+        power = 2 - 2 * s
+        lower = -np.exp(power * log_middles) * np.expm1(power * (log_ratios - log_middles))
+        halves = np.column_stack([lower, -np.expm1(power * log_middles)]) / power
+        drops = np.sqrt(-np.expm1(2 * s * log_ratios) / (2 * s))
+        return np.sqrt(halves)[:, :, None] * np.linalg.inv(_HATS), drops[:, None, None] * _HATS[:, :1]

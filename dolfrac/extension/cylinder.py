@@ -9,12 +9,12 @@ from petsc4py import PETSc
 from dolfrac import linalg
 from dolfrac.domains.assembly import Unknowns
 from dolfrac.domains.layered import Cylinder
-from dolfrac.domains.space import Space
+from dolfrac.domains.mesh_space import MeshSpace
 from dolfrac.extension import weight
 from dolfrac.parallel import Array
 
 
-def assemble(space: Space, nodes: Array, alpha: float) -> PETSc.Mat:
+def assemble(space: MeshSpace, nodes: Array, alpha: float) -> PETSc.Mat:
     """Assemble the integral of y^alpha grad U . grad V on a DOLFINx mesh of the cylinder. Collective."""
     cylinder = Cylinder(space, nodes)
     layers = len(nodes) - 1

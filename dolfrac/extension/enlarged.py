@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from dolfrac import linalg, parallel
 from dolfrac.domains.box import Box, tensor_mesh
 from dolfrac.domains.distribute import create_mesh
+from dolfrac.domains.mesh_space import MeshSpace
 from dolfrac.domains.sides import Sides
-from dolfrac.domains.space import Space
 from dolfrac.extension import exterior
 from dolfrac.extension.modes import Interval, Modes
 from dolfrac.parallel import Array
@@ -26,7 +26,7 @@ class Enlarged:
     Around a box in 2D or 3D the mesh is a tensor product, whose matrices are made only when asked for.
     """
 
-    def __init__(self, inner: Space, s: float) -> None:
+    def __init__(self, inner: MeshSpace, s: float) -> None:
         self.inner, self.grids = inner, None
         comm, box = inner.comm, inner.box
         if box and box.dim > 1:
@@ -51,11 +51,11 @@ class Enlarged:
             mesh = create_mesh(
                 comm, "triangle", 1, cells[parallel.share(comm, len(cells))], points[parallel.share(comm, len(points))]
             )
-        self.space, self._labels = Space(mesh), numbers[np.searchsorted(labels, inner.order)]
+        self.space, self._labels = MeshSpace(mesh), numbers[np.searchsorted(labels, inner.order)]
 
     @cached_property
-    def space(self) -> Space:
-        return Space(tensor_mesh(self.inner.comm, self.grids or []))
+    def space(self) -> MeshSpace:
+        return MeshSpace(tensor_mesh(self.inner.comm, self.grids or []))
 
     @cached_property
     def _labels(self) -> Array:

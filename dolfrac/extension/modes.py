@@ -14,6 +14,7 @@ from scipy.special import ellipj, ellipkm1
 
 from dolfrac.extension.basis import Basis
 from dolfrac.parallel import Array
+from dolfrac.system import response
 
 type Interval = tuple[float, float]
 
@@ -34,14 +35,18 @@ class Modes:
 
     def profiles(self, y: Array) -> Array:
         """What multiplies each w_j in U(x, y), a row for each y. At y = 0 these are the amplitudes."""
-        return math.sqrt(extension_constant(self.basis.s)) * self.basis(y) @ self.vectors
+        return math.sqrt(extension_constant(self.basis.s)) * self.basis(y, self.vectors)
 
     def response(self, eigenvalues: Array) -> Array:
         """The discretisation's stand-in for eigenvalues^-s."""
-        total = np.zeros(np.shape(eigenvalues))
-        for shift, amplitude in zip(self.shifts, self.amplitudes, strict=True):
-            total += amplitude**2 / (1 + shift * eigenvalues)
-        return total
+        return response(self.shifts, self.amplitudes, eigenvalues)
+
+    def heights(self) -> Array:
+        """Where to draw: the nodes, with more inside cells of high degree, and no more than 256 layers."""
+        log_tops = self.basis.log_tops
+        steps = np.linspace(0, len(log_tops) - 1, min((len(log_tops) - 1) * min(self.basis.degree, 4) + 1, 256))
+        tops = np.exp(np.interp(steps, np.arange(len(log_tops)), log_tops))
+        return np.r_[0.0, tops[tops > 1e-90 * tops[-1]]]
 
     def errors(self, spectrum: Interval) -> Array:
         """The relative error of the response, from the low end of `spectrum` to the high one."""
@@ -54,9 +59,7 @@ class Modes:
         A Galerkin projection onto the exact profiles of n eigenvalues matches the response and its slope
         at each. Zolotarev's points make that nearly the best rational approximation with n poles.
         """
-        rate = 2 * math.pi**2 / math.log(16 * spectrum[1] / spectrum[0])
-        least = math.log(4 * math.sin(math.pi * self.basis.s) / tol) / rate
-        for count in range(max(1, int(least) - 1), len(self.shifts)):
+        for count in range(max(1, _poles(self.basis.s, spectrum, tol) - 1), len(self.shifts)):
             profiles = self.amplitudes[:, None] / (1 + np.outer(self.shifts, zolotarev(spectrum, count)))
             span = np.linalg.qr(profiles / np.linalg.norm(profiles, axis=0))[0]
             fewer = _diagonalised(self.basis, np.sqrt(self.shifts)[:, None] * span, self.vectors @ span)
@@ -67,15 +70,33 @@ class Modes:
 
 def diagonalise(basis: Basis) -> Modes:
     """All the modes of `basis`."""
-    factor = basis.mass_factor()
-    return _diagonalised(basis, factor, np.eye(factor.shape[1]))
+    everything = np.eye(basis.size)
+    return _diagonalised(basis, basis.mass_factor(everything), everything)
+
+
+def projected(basis: Basis, spectrum: Interval, tol: float) -> Modes:
+    """A few modes that stand for all those of a basis of degree 1 to within `tol`, at a cost linear in its size."""
+    stiffness, mass = basis.bands()
+    points = zolotarev(spectrum, min(_poles(basis.s, spectrum, tol) + 2, basis.size))
+    source = np.eye(1, basis.size)[0]
+    profiles = basis.from_nodal(
+        np.transpose([scipy.linalg.solveh_banded(stiffness + p * mass, source, lower=True) for p in points])
+    )
+    span = np.linalg.qr(profiles / np.linalg.norm(profiles, axis=0))[0]
+    return _diagonalised(basis, basis.mass_factor(span), span)
+
+
+def _poles(s: float, spectrum: Interval, tol: float) -> int:
+    """About how many poles a rational function needs to match lam^-s."""
+    rate = 2 * math.pi**2 / math.log(16 * spectrum[1] / spectrum[0])
+    return max(1, int(math.log(4 * math.sin(math.pi * s) / tol) / rate))
 
 
 def _diagonalised(basis: Basis, mass_factor: Array, span: Array) -> Modes:
     # Singular values of the factor carry twice the digits of eigenvalues of the mass matrix.
     _, singular_values, rotation = scipy.linalg.svd(mass_factor, full_matrices=False)
     vectors = span @ rotation.T
-    amplitudes = math.sqrt(extension_constant(basis.s)) * basis(np.zeros(1))[0] @ vectors
+    amplitudes = math.sqrt(extension_constant(basis.s)) * basis(np.zeros(1), vectors)[0]
     signs = np.where(amplitudes < 0, -1, 1)
     return Modes(basis, vectors * signs, singular_values**2, amplitudes * signs)
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from dolfrac.errors import ConvergenceError
 from dolfrac.extension.basis import Basis
-from dolfrac.extension.modes import Interval, Modes, diagonalise
+from dolfrac.extension.modes import Interval, Modes, diagonalise, projected
 
 _RATIO = 0.2
 _MAX_DEGREE = 24
+_MAX_CHOSEN = 2**14  # layers; rounding in the nodal matrices grows like their cube
 
 
 def default_gamma(s: float) -> float:
@@ -53,18 +54,26 @@ def graded(
     gamma: float,
     layers: int | None,
     height: float | None,
-    most: int,
+    most: int | None = None,
+    kind: type[Basis] = Basis,
 ) -> Modes:
-    """The modes of P1 on the nodes height (k / layers)^gamma, with up to `most` layers if none are given."""
+    """The modes of degree 1 on the nodes height (k / layers)^gamma.
 
-    def modes_of(count: int) -> Modes:
+    Without `layers`, take as many as `tol` needs: up to `most` with all their modes, or else many, compressed.
+    """
+
+    def basis(count: int) -> Basis:
         # No height helps beyond the error of the layers themselves, and a lower one makes them finer.
         top = height or default_height(spectrum, max(tol, 1 / count**2))
-        return diagonalise(Basis(s, math.log(top) + gamma * np.log(np.arange(1, count + 1) / count)))
+        return kind(s, math.log(top) + gamma * np.log(np.arange(1, count + 1) / count))
 
     if layers:
-        return modes_of(layers)
-    layers = min(16, most)
-    while (error := (modes := modes_of(layers)).errors(spectrum).max()) > tol and layers < most:
-        layers = min(most, math.ceil(layers * max(1.25, math.sqrt(error / tol))))
-    return modes
+        return diagonalise(basis(layers))
+    limit = most or int(min(_MAX_CHOSEN, 10 ** min(14 / (2 * s * gamma), 9)))
+    layers = min(16, limit)
+    while True:
+        modes = diagonalise(basis(layers)) if most or layers < 32 else projected(basis(layers), spectrum, tol / 10)
+        error = modes.errors(spectrum).max()
+        if error <= tol or layers >= limit:
+            return modes
+        layers = min(limit, math.ceil(layers * max(1.25, math.sqrt(error / tol))))

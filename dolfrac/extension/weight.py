@@ -1,7 +1,5 @@
 """Exact integrals of the weight y^alpha against polynomials, cell by cell."""
 
-from typing import Any
-
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
@@ -49,16 +47,3 @@ def projection(nodes: Array, alpha: float) -> Array:
     ratios = nodes[:-1] / nodes[1:]
     moments = gram_matrices(ratios, alpha, 2)[:, 0]
     return moments * [1, 3, 5] * (nodes[1:] ** alpha / (1 - ratios))[:, None]
-
-
-def nodal_matrices(nodes: Array, alpha: float) -> tuple[Array, Array]:
-    """The weighted stiffness and mass matrices of the hat functions, without the one at the top."""
-    grams = gram_matrices(nodes[:-1] / nodes[1:], alpha, 1) * nodes[1:, None, None] ** (alpha + 1)
-    hats = np.array([[0.5, -0.5], [0.5, 0.5]])
-    slopes = grams[:, 0, 0] / np.diff(nodes) / np.diff(nodes)
-    cells = np.arange(len(grams))[:, None] + [0, 1]
-    matrices = np.zeros((2, len(nodes), len(nodes)))
-    place: Any = cells[:, :, None], cells[:, None, :]
-    np.add.at(matrices[0], place, slopes[:, None, None] * [[1, -1], [-1, 1]])
-    np.add.at(matrices[1], place, hats @ grams @ hats.T)
-    return matrices[0, :-1, :-1], matrices[1, :-1, :-1]

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 from scipy.spatial import KDTree
 
 from dolfrac import checks, linalg, parallel
-from dolfrac.domains.space import Space
+from dolfrac.domains.mesh_space import MeshSpace
 from dolfrac.integral import far
 from dolfrac.integral.hats import Hats
 from dolfrac.integral.near import near_field
@@ -16,7 +16,7 @@ from dolfrac.system import LinearSystem
 _TILE = 128
 
 
-def require_room(space: Space) -> None:
+def require_room(space: MeshSpace) -> None:
     """Refuse a matrix that will not fit. Collective."""
     size = 8 if PETSc.ScalarType is np.float64 else 24
     cure = "The sparse route to the same operator is method=Extension(), or --method extension."
@@ -33,7 +33,7 @@ class DenseSystem(LinearSystem):
         rounding: What cancellation may have cost the worst diagonal entry, relative to it.
     """
 
-    def __init__(self, space: Space, load: Array, s: float, tol: float) -> None:
+    def __init__(self, space: MeshSpace, load: Array, s: float, tol: float) -> None:
         comm = space.comm
         points, cells, labels = space.whole_mesh()
         points = np.pad(points, ((0, 0), (0, 2 - space.dim)))

@@ -1,6 +1,7 @@
 """The `Nonlocal` method."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from dolfrac.discretization import Discretization
 from dolfrac.domains.box import dimension
@@ -15,7 +16,9 @@ class Nonlocal:
     Quadrilaterals are split. The matrix is dense; on a Box it is Toeplitz, and is applied by FFT.
     """
 
-    def _discretize(self, problem: Problem, tol: float) -> Discretization:
+    _name: ClassVar[str] = "nonlocal"
+
+    def _discretize(self, problem: Problem, tol: float, gridless: bool = False) -> Discretization:
         if problem.operator != "integral":
             raise InputError(
                 "The nonlocal method discretises the integral operator, which is not the spectral one. "
@@ -26,7 +29,7 @@ class Nonlocal:
             raise InputError(f"The nonlocal method works on flat domains in one and two dimensions. {cure}.")
         from dolfrac.integral import dense, toeplitz  # Numba
 
-        space = problem._space(simplices=True)
+        space = problem._mesh_space(simplices=True)
         if not space.box:
             dense.require_room(space)
         load = space.load(problem._datum(problem.f, "f"))

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 from dolfrac import checks, linalg, parallel
 from dolfrac.domains.box import Box
+from dolfrac.domains.mesh_space import MeshSpace
 from dolfrac.domains.sides import Sides
-from dolfrac.domains.space import Space
 from dolfrac.integral import far, near_1d
 from dolfrac.integral.hats import Hats
 from dolfrac.integral.near import near_field
@@ -27,7 +27,7 @@ class ToeplitzSystem(LinearSystem):
         rounding: What cancellation in the entries may cost the solution, relative to it.
     """
 
-    def __init__(self, space: Space, box: Box, load: Array, s: float, tol: float) -> None:
+    def __init__(self, space: MeshSpace, box: Box, load: Array, s: float, tol: float) -> None:
         super().__init__(space.comm, space.order)
         self.rhs, self._space, self._s = load, space, s
         self._slabs = slabs = space.slabs

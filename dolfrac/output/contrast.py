@@ -16,12 +16,13 @@ from dolfrac.parallel import Array
 if TYPE_CHECKING:
     from dolfrac.solution import Solution
 
+_RANKS = {"nonlocal": 0, "extension": 1, "difference": 2}  # the first of an operator is its reference
 _STYLES = ("-", "--", ":", "-.")
 
 
 def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solution"]) -> None:
     """Draw one solution for each operator and method. Collective."""
-    solutions = dict(sorted(solutions.items(), key=lambda item: (item[0][0] == "integral", item[0][1] != "nonlocal")))
+    solutions = dict(sorted(solutions.items(), key=lambda item: (item[0][0] == "integral", _RANKS[item[0][1]])))
     first = next(iter(solutions.values()))
     points, cells, boundary = _canvas(first)
     values = {key: solution(points) for key, solution in solutions.items()}
@@ -33,7 +34,7 @@ def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solutio
     step = min(KDTree(points).query(boundary[nearest], 2)[0][1], length / 2)
     distances = np.r_[0, np.geomspace(max(step, 1e-6 * length), length, 100) if length else []]
     ray = boundary[nearest] + distances[:, None] / (length or 1) * (peak - boundary[nearest])
-    profiles = {key: solution._space.sampler(ray, True)(solution._result.trace) for key, solution in solutions.items()}
+    profiles = {key: solution(ray) for key, solution in solutions.items()}
 
     operators = {operator: found for (operator, _), found in reversed(values.items())}
     fields = {f"{name} operator": operators[name] for name in ("spectral", "integral") if name in operators}
@@ -46,26 +47,32 @@ def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solutio
             base = next(name for other, name in values if other == operator)
             differences[f"{operator}: {method} − {base}\nvanishes under refinement"] = found - operators[operator]
 
+    tails = {key: found[1:] for key, found in profiles.items()}
+    columns = (len(fields) + len(differences) + 3) // 2
+
     def draw(figure: Any) -> None:
         figure.suptitle(
             f"(−Δ)$^s$ u = f with s = {first.problem.s:g}" + (", middle slice" if points.shape[1] > 2 else "")
         )
-        panels = iter(figure.subplots(2, 3).ravel())
+        panels = iter(figure.subplots(2, columns).ravel())
         for title, field in fields.items():
             _field(next(panels), points, cells, field, title, "u", shared)
         _profiles(next(panels), distances, profiles, "linear")
+        if columns > 3:
+            _profiles(next(panels), distances[1:], tails, "log")
         for title, field in differences.items():
             _field(next(panels), points, cells, field, title, "difference", colours(field))
-        _profiles(next(panels), distances[1:], {key: found[1:] for key, found in profiles.items()}, "log")
+        if columns <= 3:
+            _profiles(next(panels), distances[1:], tails, "log")
         for unused in panels:
             unused.set_axis_off()
 
-    figures.save(first._space.comm, path, (14, 8), draw)
+    figures.save(first._space.comm, path, (4.7 * columns, 8), draw)
 
 
 def _canvas(solution: "Solution") -> tuple[Array, Array, Array]:
     """Points to draw at, intervals or triangles between them, and those of them on the boundary."""
-    space = solution._space
+    space = solution.problem._mesh_space()
     if space.box and space.dim == 3:
         x, y = np.meshgrid(space.box._grid(0), space.box._grid(1), indexing="ij")
         points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, np.mean(space.box.bounds[2]))])

@@ -22,19 +22,19 @@ _LINEAR = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra", 
 
 def save(path: str | PathLike[str], field: fem.Function | Layered) -> None:
     """Write a function. A cylinder that DOLFINx cannot hold becomes a series whose time is y. Collective."""
-    mesh = field.space.mesh if isinstance(field, Layered) else field.function_space.mesh
+    mesh = field.base.mesh if isinstance(field, Layered) else field.function_space.mesh
     comm = parallel.lasting(mesh.comm)
     target = writable(comm, path, ENDINGS, attachments(mesh).sources)
     frames: _Frames
     if not isinstance(field, Layered):
         frames = [(0.0, field)]
-    elif extrudable(field.space):
+    elif extrudable(field.base):
         frames = [(0.0, field.function())]
     elif target.suffix.lower() == ".vtu":
         raise InputError("This cylinder is saved as a series in y, which a .vtu file cannot hold. Use .xdmf.")
     else:
         layers = zip(field.heights, field.layers().T, strict=True)
-        frames = ((float(y), field.space.function(values, name="U")) for y, values in layers)
+        frames = ((float(y), field.base.function(values, name="U")) for y, values in layers)
     with staged(comm, target) as scratch:
         _WRITERS[target.suffix.lower()](comm, scratch, frames)
 

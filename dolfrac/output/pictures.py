@@ -20,11 +20,11 @@ from dolfrac.output.staging import staged, writable
 ENDINGS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
-def plot(path: str | PathLike[str] | None, field: fem.Function | Layered, title: str) -> None:
+def plot(path: str | PathLike[str] | None, field: fem.Function | Layered, title: str, labels: list[str] | None) -> None:
     """Save a picture, or without `path` show it in a window. Collective."""
-    scene: dict[str, Any] = {"title": title}
+    scene: dict[str, Any] = {"title": title, "labels": labels}
     if isinstance(field, Layered):
-        if not extrudable(field.space):
+        if not extrudable(field.base):
             raise InputError(
                 "The cylinder can be drawn over straight cells of degree 1 in one or two dimensions. "
                 "Save it with extended=True, and step through y in ParaView."

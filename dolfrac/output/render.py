@@ -36,7 +36,7 @@ def curve(scene: dict[str, Any], path: Path) -> None:
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     axes = figure.subplots()
     axes.plot(*_polyline(scene), linewidth=2)
-    axes.set(xlabel="x", ylabel=scene["name"], title=scene["title"])
+    axes.set(xlabel=(scene["labels"] or "x")[0], ylabel=scene["name"], title=scene["title"])
     axes.grid(alpha=0.3)
     figure.savefig(path, dpi=150)
 
@@ -64,7 +64,7 @@ def body(scene: dict[str, Any], path: Path | None) -> None:
     plotter = pyvista.Plotter(off_screen=path is not None, window_size=(1200, 900))
     plotter.add_text(scene["title"], position="upper_edge", font_size=13)
     if dim == 1:
-        chart = pyvista.Chart2D(x_label="x", y_label=name, size=(1, 0.93))
+        chart = pyvista.Chart2D(x_label=(scene["labels"] or "x")[0], y_label=name, size=(1, 0.93))
         chart.line(*_polyline(scene), width=3)
         plotter.add_chart(chart)
         plotter.show()
@@ -73,7 +73,7 @@ def body(scene: dict[str, Any], path: Path | None) -> None:
     flat = dim == 2 and scene["kind"] != "interval"
     true = np.column_stack([points, values]) if flat else np.pad(points, ((0, 0), (0, 3 - dim)))
     low, high = true.min(axis=0), true.max(axis=0)
-    titles = ["x", "y", name if flat else "z"]
+    titles = [*(scene["labels"] or "xy"), name if flat else "z"]
     shown = (true - low) / np.ptp(points[:, : dim - (heights is not None)], axis=0).max()
     if flat:
         shown[:, 2] *= 0.45 / (shown[:, 2].max() or 1)

@@ -20,7 +20,7 @@ from dolfrac.quantum.inputs import Inputs
 from dolfrac.schrodinger.warp import Warp, reach
 
 MAX_QUBITS = 26
-MAX_WORK = 2e12  # amplitudes times passes over them: about a quarter of an hour
+MAX_WORK = 3e11  # amplitudes times gates: about a quarter of an hour
 _SLICE = 2e9  # of that work, between two looks at the progress
 
 

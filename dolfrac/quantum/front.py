@@ -3,9 +3,9 @@
 from typing import Any
 
 from dolfrac import parallel
-from dolfrac.discretization import Discretization, Method
+from dolfrac.discretization import Method
 from dolfrac.errors import InputError
-from dolfrac.pipeline import NAMES, checked_method, discretize
+from dolfrac.pipeline import checked_method, discretize
 from dolfrac.problem import Problem
 from dolfrac.quantum import inputs
 from dolfrac.quantum.algorithm import Circuit
@@ -17,7 +17,7 @@ from dolfrac.schrodinger.solver import Schrodinger, checked_bounds
 
 def encode(problem: Problem, method: Method | None = None, *, tol: float = 1e-6) -> BlockEncoding:
     """The matrix that `discretize` gives: built from shifts on a Box, and else dense. Collective."""
-    return inputs.of_system(discretize(problem, method, tol=tol)._system).A
+    return inputs.of_system(discretize(problem, method, tol=tol)._system, leading_term=True).A
 
 
 def circuit(
@@ -36,13 +36,8 @@ def circuit(
     """
     require_extra()
     method = checked_method(problem, method, tol)
-    facts = {"operator": problem.operator, "method": NAMES[type(method).__name__], "s": problem.s, "tol": tol}
-    return of_discretization(discretize(problem, method, tol=tol), solver, tol, rounds, facts)
-
-
-def of_discretization(
-    discretization: Discretization, solver: Schrodinger | None, tol: float, rounds: int, facts: dict[str, Any]
-) -> Circuit:
+    facts: dict[str, Any] = {"operator": problem.operator, "method": method._name, "s": problem.s, "tol": tol}
+    discretization = discretize(problem, method, tol=tol)
     solver = Schrodinger() if solver is None else solver
     if not isinstance(solver, Schrodinger):
         raise InputError(f"A circuit takes its parameters from a dolfrac.Schrodinger, not {solver!r}.")

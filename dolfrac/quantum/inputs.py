@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfrac import linalg
+from dolfrac.errors import InputError
 from dolfrac.kronecker import Kronecker
 from dolfrac.parallel import Array
 from dolfrac.quantum import operators
-from dolfrac.quantum.encodings import BlockEncoding, bits, padded_dense, require_dense, unpadded
+from dolfrac.quantum.encodings import MAX_DENSE, BlockEncoding, bits, padded_dense, require_dense, unpadded
 from dolfrac.quantum.gates import Gate, Qubits, Table, inverse, prepare
+from dolfrac.separable import SeparableSystem
 from dolfrac.system import LinearSystem
 
 
@@ -75,8 +77,18 @@ def of_box(structure: Kronecker, load: Sequence[Array]) -> Inputs:
     return Inputs(operators.structured(structure), [*load, structure.source], structure.readout[None])
 
 
-def of_system(system: LinearSystem) -> Inputs:
-    """Use the system's structure, if it has any. Collective."""
+def is_small(system: LinearSystem) -> bool:
+    """Whether a dense encoding of the system is quickly found."""
+    return bits(system.size // system.width) + bits(system.width) < MAX_DENSE
+
+
+def of_system(system: LinearSystem, leading_term: bool = False) -> Inputs:
+    """Use the system's structure, if it has any. `leading_term` lets one product stand for a sum. Collective."""
+    if isinstance(system, SeparableSystem):
+        if system.load.weights.size > 1 and not leading_term:
+            raise InputError("On a box this large, the circuit prepares an f that is one product. Use such an f.")
+        factors = [nodal[1:-1, 0] for nodal in system.space.nodal(system.load)]
+        return of_box(system.kronecker, [np.sign(system.load.weights[0, 0]) * factors[0], *factors[1:]])
     if structure := system.kronecker:
         rhs = linalg.gather_vector(system.comm, system.rhs)[system.permutation()]
         load = rhs.reshape(-1, system.width) @ structure.source

@@ -60,9 +60,11 @@ def _kind(gate: Flip | Sign | Whole, width: int) -> Hashable:
 
 @lru_cache(maxsize=4096)
 def _counts(kind: Any) -> Counts:
-    circuit = _template(kind)
+    circuit = _template((*kind[:3], False))  # an inverse has the same
+    from qiskit.converters import circuit_to_dag
+
     found = circuit.count_ops()
-    return Counts(found.get("u", 0), found.get("cx", 0), circuit.depth())
+    return Counts(found.get("u", 0), found.get("cx", 0), circuit_to_dag(circuit, copy_operations=False).depth())
 
 
 @lru_cache(maxsize=256)
@@ -76,7 +78,7 @@ def _template(kind: Any) -> Any:
         return _template((name, size, extra, False)).inverse()
     circuit = QuantumCircuit(size + 1 + extra if name in ("Flip", "Sign") else size)
     if name == "qft":
-        circuit = synthesis.synth_qft_full(size)
+        circuit = synthesis.synth_qft_full(size, approximation_degree=max(0, size - 60))  # beyond, angles round to 0
     elif name == "unitary":
         circuit.unitary(extra(), range(size))
     elif name == "increment" and size <= 3:

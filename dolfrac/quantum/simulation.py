@@ -72,7 +72,7 @@ def run(parts: Iterable[Any], width: int, state: Array | None = None) -> Array:
     for part in parts:
         circuit.compose(part, inplace=True, copy=False)
     circuit.append(SaveStatevector(width), range(width))
-    result = AerSimulator(method="statevector", fusion_enable=False).run(circuit, shots=1).result()
+    result = AerSimulator(method="statevector", fusion_max_qubit=4, fusion_threshold=16).run(circuit, shots=1).result()
     if not result.success:
         raise ConvergenceError(f"Aer could not run the circuit: {result.status}")
     return np.asarray(result.get_statevector())

@@ -1,7 +1,7 @@
 """The `Schrodinger` solver, and `schrodingerize` for any matrix."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from mpi4py import MPI
 
@@ -44,6 +44,8 @@ class Schrodinger(Parameters):
     shots: int | None = None
     seed: int | None = None
 
+    _name: ClassVar[str] = "schrodinger"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("engine", self.engine, ("lanczos", "slepc", "circuit"))
@@ -62,7 +64,8 @@ class Schrodinger(Parameters):
         # The error of u can exceed that of x, so the choice is checked and, if need be, made again.
         for margin in (1, 25):
             warp = self._choose(bounds, tol, margin)
-            if self.engine != "circuit":  # which has limits of its own
+            # A circuit has limits of its own, and the cost of a few sines does not grow with Np.
+            if self.engine == "slepc" or (self.engine == "lanczos" and system.whole_size == system.size):
                 check_size(warp, kappa)
             check_recovery(warp)
             outcome = self._evolve(system, warp, bounds)
@@ -85,7 +88,7 @@ class Schrodinger(Parameters):
         report = {
             **warp.report(),
             "engine": self.engine,
-            "qubits": (system.size - 1).bit_length() + 1 + (warp.Np - 1).bit_length(),
+            "qubits": (system.whole_size - 1).bit_length() + 1 + (warp.Np - 1).bit_length(),
             "kappa": kappa,
             "success_probability": outcome.success_probability,
             "error_vs_classical": error,

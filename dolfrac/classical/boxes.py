@@ -1,0 +1,54 @@
+"""Solves on boxes, whose matrices sines diagonalise."""
+
+import math
+
+import numpy as np
+
+from dolfrac.errors import ConvergenceError
+from dolfrac.parallel import Array
+from dolfrac.separable import SeparableSystem
+from dolfrac.system import Result, ShiftedSystem, response
+
+_STEP = 0.3  # of the trapezoidal rule in log(t); its error is about exp(-pi^2 / step)
+
+
+def by_transforms(system: ShiftedSystem) -> Result:
+    """Fast sine transforms on the full grid. Collective."""
+    slabs, shifts, amplitudes = system.space.slabs, system.shifts, system.amplitudes
+
+    def member(shift: float) -> Array:
+        return slabs.sine_filter(lambda eigenvalues: 1 / (1 + shift * eigenvalues))(system.load)
+
+    trace = slabs.sine_filter(lambda eigenvalues: response(shifts, amplitudes, eigenvalues))(system.load)
+    report = {"classical": {"path": "sine transforms", "iterations": 0}}
+    return Result(
+        trace, lambda: (np.column_stack(list(map(member, shifts))) * amplitudes / system.scaling).ravel(), report
+    )
+
+
+def exponential_times(spectrum: tuple[float, float], tol: float) -> Array:
+    """The nodes of the trapezoidal rule for integrals of exp(-t lam)."""
+    first = math.sqrt(max(tol, 1e-14)) / 100 / spectrum[1]
+    return first * np.exp(_STEP * np.arange(math.ceil(math.log(36 / spectrum[0] / first) / _STEP) + 1))
+
+
+def by_products(system: SeparableSystem, tol: float) -> Result:
+    """Each 1 / (1 + shift lam) as a sum of exponentials, which act on one side at a time."""
+    low, high = system.space.spectrum()
+    shifts = system.shifts.clip(1e-18 / high)
+    times = exponential_times((low, high), tol)
+    first = times[0]
+    weights = _STEP * times[:, None] / shifts * np.exp(-times[:, None] / shifts)
+    # The rule's nodes below the first are merged into two, at 0 and at the first, with the same two moments.
+    earlier = first * np.exp(-_STEP * np.arange(1, 250))[:, None]
+    lost = _STEP * earlier / shifts * np.exp(-earlier / shifts)
+    weights[0] += (lost * earlier / first).sum(axis=0)
+    times, weights = np.r_[0, times], np.vstack([(lost * (1 - earlier / first)).sum(axis=0), weights])
+
+    samples = np.geomspace(low, high, 200)
+    error = np.abs(np.exp(-np.outer(samples, times)) @ weights * (1 + np.outer(samples, shifts)) - 1).max()
+    if not error <= tol / 2:
+        raise ConvergenceError(f"The sum of exponentials reaches only {error:.1e}. Loosen tol.")
+    f, members = system.space.unweighted(system.load), weights * system.amplitudes
+    report = {"classical": {"path": "sums of products", "iterations": 0, "terms": len(times) * f.weights.size}}
+    return Result(f.filtered(times, members @ system.amplitudes), lambda: f.filtered(times, members), report)

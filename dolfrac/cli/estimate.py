@@ -1,0 +1,27 @@
+"""`dolfrac estimate`."""
+
+import dolfrac
+from dolfrac.cli.flags import Json, LayerFlags, Plot, ProblemFlags, Tol, WarpFlags, grouped
+from dolfrac.cli.printing import reporting
+
+
+@grouped
+def command(
+    problem_flags: ProblemFlags,
+    layer_flags: LayerFlags,
+    warp_flags: WarpFlags,
+    tol: Tol = 1e-6,
+    plot: Plot = None,
+    json: Json = False,
+) -> None:
+    """Estimate the cost of a quantum run, beside classical ones."""
+    with reporting(json) as emit:
+        from dolfrac.output import pictures, staging
+
+        solver, problem = warp_flags.build(), problem_flags.problem()
+        if plot is not None:
+            staging.writable(problem._comm, plot, pictures.ENDINGS)
+        estimate = dolfrac.estimate(problem, solver, tol=tol, **vars(layer_flags))
+        if plot is not None:
+            estimate.plot(plot)
+        emit(estimate.report, str(estimate))

@@ -1,0 +1,148 @@
+"""The full grid of a box in more than three dimensions, where DOLFINx has no meshes."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfrac import checks, linalg, parallel
+from dolfrac.domains.data import Datum
+from dolfrac.domains.sides import Sides
+from dolfrac.domains.slabs import Slabs
+from dolfrac.domains.space import Space
+from dolfrac.errors import InputError
+from dolfrac.parallel import Array
+
+MAX_EVALUATIONS = 2e9
+_CHUNK = 2**20
+
+
+def no_mesh(dim: int) -> InputError:
+    return InputError(
+        f"DOLFINx has no meshes in {dim} dimensions. Call the solution at points, or take solution.slice()."
+    )
+
+
+class GridSpace(Space):
+    """Each rank has a slab of the nodes, with x1 slowest. `why` says why the grid cannot be avoided."""
+
+    sides: Sides
+
+    def __init__(self, sides: Sides, why: str) -> None:
+        self.sides, self.comm, self.dim = sides, parallel.lasting(sides.box.comm), sides.box.dim
+        self.size, self._why = math.prod(sides.shape), why
+        count = float(min(self.size, 10**300))
+        checks.require_memory(8 * count * (10 + self.comm.size), f"The full grid of {count:.3g} nodes", why)
+        self._rows = parallel.share(self.comm, sides.shape[0])
+        self.order = np.arange(*(end * (self.size // sides.shape[0]) for end in (self._rows.start, self._rows.stop)))
+
+    @cached_property
+    def slabs(self) -> Slabs:
+        return Slabs(self.comm, self.sides, self.order)
+
+    @cached_property
+    def points(self) -> Array:
+        index = np.unravel_index(self.order, self.sides.shape)
+        return np.column_stack([self.sides.box._grid(axis)[i + 1] for axis, i in enumerate(index)])
+
+    def _product(self, stiff_axis: int) -> sp.csr_array:
+        what = f"A matrix with {self.sides.couplings():.3g} entries"
+        checks.require_memory(70.0 * self.sides.couplings(), what, self._why)
+        factors = []
+        for axis, size in enumerate(self.sides.shape):
+            on, beside = self.sides.stencils(axis)[axis != stiff_axis]
+            factor = sp.diags_array([beside, on, beside], offsets=[-1, 0, 1], shape=(size, size), format="csr")
+            factor.eliminate_zeros()
+            factors.append(factor if axis else self.sides.cell_volume * factor[self._rows])
+        return reduce(lambda a, b: sp.kron(a, b, format="csr"), factors)
+
+    @cached_property
+    def stiffness(self) -> PETSc.Mat:
+        return linalg.from_rows(self.comm, reduce(lambda a, b: a + b, map(self._product, range(self.dim))))
+
+    @cached_property
+    def mass(self) -> PETSc.Mat:
+        return linalg.from_rows(self.comm, self._product(-1))
+
+    def _chunks(self, f: Datum, rules: list[tuple[Array, Array, sp.csr_array]]) -> Iterator[tuple[Any, int, Array]]:
+        """This rank's share of the quadrature: the indices on leading axes, their number, and f on the rest."""
+        if f.is_ufl:
+            raise InputError(f"{f.name} cannot be UFL in {self.dim} dimensions. Give a formula or a callable.")
+        counts = [len(points) for points, _, _ in rules]
+        if math.prod(counts) > MAX_EVALUATIONS:
+            raise InputError(
+                f"{f.name} would be evaluated at {float(math.prod(counts)):.1e} points of the full grid; "
+                f"the limit is {MAX_EVALUATIONS:.0e}. {self._why}"
+            )
+        lead = next(k for k in range(1, self.dim + 1) if math.prod(counts[k:]) <= _CHUNK)
+        x = np.zeros((self.dim, math.prod(counts[lead:])))
+        x[lead:] = np.reshape(np.meshgrid(*(rule[0] for rule in rules[lead:]), indexing="ij"), (-1, x.shape[1]))
+        for index in itertools.islice(np.ndindex(*counts[:lead]), self.comm.rank, None, self.comm.size):
+            x[:lead] = [[rule[0][i]] for rule, i in zip(rules, index, strict=False)]
+            yield index, lead, f(x).reshape(counts[lead:])
+
+    def _rules(self, for_load: bool) -> list[tuple[Array, Array, sp.csr_array]]:
+        count = 3 if math.prod(self.sides.box.cells) * 3**self.dim <= MAX_EVALUATIONS / 10 else 2
+        return [self.sides.rule(axis, 0 if for_load and self.sides.lumped else count) for axis in range(self.dim)]
+
+    def load(self, f: Datum) -> Array:
+        rules, whole = self._rules(for_load=True), np.zeros(self.sides.shape)
+        tests = [
+            sp.csr_array(hats * (weights * np.ptp(ends))[:, None])
+            for (_, weights, hats), ends in zip(rules, self.sides.box.bounds, strict=True)
+        ]
+        with parallel.together(self.comm):
+            for index, lead, values in self._chunks(f, rules):
+                nodes, weights = _leading(tests, index)
+                whole[nodes] += np.multiply.outer(weights, _along_each([test.T for test in tests[lead:]], values))
+        return parallel.total(self.comm, whole)[self._rows].ravel()
+
+    def l2_error(self, values: Array, exact: Datum) -> float:
+        rules, total = self._rules(for_load=False), 0.0
+        whole, hats = linalg.gather_vector(self.comm, values).reshape(self.sides.shape), [rule[2] for rule in rules]
+        with parallel.together(self.comm):
+            for index, lead, known in self._chunks(exact, rules):
+                nodes, weights = _leading(hats, index)
+                squares = (_along_each(hats[lead:], np.tensordot(weights, whole[nodes], lead)) - known) ** 2
+                mean = _along_each([rule[1][None] for rule in rules[lead:]], squares).item()
+                total += mean * math.prod(rule[1][i] for rule, i in zip(rules, index, strict=False))
+        return self.sides.scaled(self.comm.allreduce(total)) ** 0.5
+
+    def function(self, values: Array, name: str = "u") -> fem.Function:
+        raise no_mesh(self.dim)
+
+    def sampler(self, points: Any) -> Callable[[Array], Array]:
+        cells, fractions = self.sides.locate(self.comm, points)
+
+        def sample(values: Array) -> Array:
+            result = np.zeros((len(cells), *values.shape[1:]))
+            for corner in itertools.product((0, 1), repeat=self.dim) if len(cells) and len(values) else ():
+                index = cells + corner - 1
+                inside = ((index >= 0) & (index < self.sides.shape)).all(axis=1)
+                flat = np.ravel_multi_index(tuple(index.T), self.sides.shape, "clip") - self.order[0]
+                mine = inside & (flat >= 0) & (flat < len(values))
+                weights = np.where(corner, fractions, 1 - fractions).prod(axis=1)
+                result[mine] += (weights[mine] * values[np.asarray(flat)[mine]].T).T
+            return parallel.total(self.comm, result)
+
+        return sample
+
+
+def _leading(tables: list[sp.csr_array], index: tuple[int, ...]) -> tuple[Any, Array]:
+    """The nodes whose hats do not vanish at a point of the leading axes, and the tables' product there."""
+    rows = [table[[i]] for table, i in zip(tables, index, strict=False)]
+    return np.ix_(*(row.indices for row in rows)), reduce(np.multiply.outer, (row.data for row in rows))
+
+
+def _along_each(matrices: list[Any], array: Array) -> Array:
+    """Apply one matrix along each axis."""
+    shape = [matrix.shape[0] for matrix in matrices]
+    for matrix in matrices:
+        array = (matrix @ array.reshape(matrix.shape[1], -1)).T
+    return array.reshape(shape)

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+import dolfrac
+
+from helpers import SINE, jittered_square, mesh_of, report
+
+pytestmark = pytest.mark.filterwarnings("ignore:The .* y mesh")
+
+
+@pytest.mark.parametrize(
+    ("domain", "f"),
+    [
+        (lambda: dolfrac.Box([(0, 1), (0, 2)], 6), "1 + x*y"),
+        (lambda: dolfrac.Box([(0, 1), (0, 2)], 6), "sin(x*y)"),
+        (lambda: dolfrac.Box([(-1, 1)] * 5, 6), SINE["f"]),
+        (lambda: mesh_of(*jittered_square(5)), "1"),
+    ],
+)
+def test_estimates_equal_what_the_emulator_measures(domain, f):
+    problem, layering = dolfrac.Problem(domain(), 0.4, f), {"layers": 6, "gamma": 2}
+    systems = dolfrac.estimate(problem, **layering).report["systems"]
+    methods = {
+        "paper": dolfrac.Extension(assembly="cylinder", **layering),
+        "modes": dolfrac.Extension(),
+        "difference": dolfrac.FiniteDifference(**layering),
+    }
+    assert len(systems) == (3 if isinstance(problem.domain, dolfrac.Box) else 2)
+    for name, row in systems.items():
+        measured = dolfrac.solve(problem, methods[name], dolfrac.Schrodinger()).report["schrodinger"]
+        for key in ("kappa", "T", "L", "Np", "qubits", "success_probability"):
+            assert row[key] == pytest.approx(measured[key], rel=1e-4), (name, key)
+
+
+def test_kappa_is_that_of_the_matrix():
+    problem = dolfrac.Problem(dolfrac.Box([(0, 1), (0, 3)], (5, 7)), 0.7)
+    row = dolfrac.estimate(problem).report["systems"]["paper"]
+    A = dolfrac.discretize(problem, dolfrac.Extension(assembly="cylinder", layers=7)).to_scipy()[0]
+    assert row["kappa"] == pytest.approx(np.linalg.cond(A.toarray()), rel=1e-8)
+
+
+def test_estimates_equal_what_the_circuit_counts_and_measures():
+    pytest.importorskip("qiskit")
+    problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 3), 0.5, "2 + x")
+    row = dolfrac.estimate(problem, tol=0.03).report["systems"]["modes"]
+    counted = dolfrac.quantum.circuit(problem, tol=0.03, rounds=row["rounds"]).report
+    assert row["logical_qubits"] == counted["qubits"]
+    for key in ("alpha", "queries", "one_qubit_gates", "two_qubit_gates"):
+        assert row[key] == counted[key]
+    probability = dolfrac.quantum.circuit(problem, tol=0.03).probabilities().sum()
+    assert row["probabilities"]["total"] == pytest.approx(probability, rel=0.03)
+    assert np.sin((2 * row["rounds"] + 1) * np.arcsin(np.sqrt(probability))) ** 2 > 0.99
+
+
+def test_exponents_and_the_mass_matrix():
+    found = dolfrac.estimate(dolfrac.Problem(dolfrac.Box([(-1, 1)] * 2, 64), 0.8), gamma=4).report["exponents"]
+    assert found["modes"]["kappa"] == pytest.approx(2, abs=0.1) == found["difference"]["kappa"]
+    assert found["paper"]["kappa"] > 7 and found["paper"]["queries"] > found["modes"]["queries"] + 4
+    systems = dolfrac.estimate(dolfrac.Problem(dolfrac.Box([(-1, 1)] * 20, 16), 0.5)).report["systems"]
+    assert systems["modes"]["kappa"] > 3**20 / 2 and systems["difference"]["kappa"] < 16**2
+
+
+def test_the_command_at_d_100(folder):
+    found = report("estimate", "--box", "-1:1", "--dim", 100, "--cells", 16, "--s", 0.5)
+    assert set(found["systems"]) == {"paper", "modes", "difference"} and found["best_classical"] == "sums_of_products"
+    assert found["systems"]["difference"]["queries"] < found["classical"]["sine_transforms"]["flops"]
+    assert "state" in found["notes"][0] and "not flops" in found["notes"][1]
+
+
+def test_the_plot(folder):
+    dolfrac.estimate(dolfrac.Problem(dolfrac.Box([(-1, 1)] * 3, 16), 0.5), tol=1e-3).plot(folder / "costs.png")
+    assert (folder / "costs.png").stat().st_size > 50_000
