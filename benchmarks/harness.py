@@ -9,6 +9,8 @@ import time
 from pathlib import Path
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+# MPICH spins while it waits, which is slow with more ranks than cores.
+CROWDED = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100"}
 
 
 def timed(task, repeats=1):
@@ -34,7 +36,9 @@ def isolated(case, *arguments, ranks=1):
     """Run the function `case` of the main script in new processes, and return what it returns."""
     launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, sys.argv[0], "--case", case.__name__, json.dumps(arguments)]
-    output = subprocess.check_output(command, env=os.environ | ONE_THREAD, text=True)
+    output = subprocess.check_output(
+        command, env=os.environ | ONE_THREAD | (CROWDED if ranks > os.cpu_count() else {}), text=True
+    )
     return json.loads(output.splitlines()[-1])
 
 
@@ -103,7 +107,7 @@ def unstructured_cube(unknowns):
         gmsh.initialize(readConfigFiles=False)
         gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
         gmsh.model.occ.synchronize()
-        size = (0.7 / unknowns) ** (1 / 3)
+        size = (0.58 / unknowns) ** (1 / 3)
         for name, value in {
             "General.Verbosity": 1,
             "Mesh.MeshSizeMax": size,

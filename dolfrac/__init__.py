@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from dolfrac.integral.method import Nonlocal
     from dolfrac.pipeline import discretize, solve
     from dolfrac.problem import Problem
+    from dolfrac.refinement import study
     from dolfrac.schrodinger.solver import Schrodinger, schrodingerize
     from dolfrac.solution import Solution
+    from dolfrac.spectral_operator import SpectralOperator
 
 __version__ = "0.1.0"
 
@@ -39,6 +41,7 @@ __all__ = [
     "Problem",
     "Schrodinger",
     "Solution",
+    "SpectralOperator",
     "compare",
     "discretize",
     "estimate",
@@ -46,6 +49,7 @@ __all__ = [
     "read_mesh",
     "schrodingerize",
     "solve",
+    "study",
 ]
 
 # Loaded on first use, so that `dolfrac --help` does not wait for DOLFINx.
@@ -58,12 +62,14 @@ _HOMES = {
     "Problem": "problem",
     "Schrodinger": "schrodinger.solver",
     "Solution": "solution",
+    "SpectralOperator": "spectral_operator",
     "compare": "comparison",
     "discretize": "pipeline",
     "estimate": "estimation",
     "read_mesh": "domains.reading",
     "schrodingerize": "schrodinger.solver",
     "solve": "pipeline",
+    "study": "refinement",
 }
 
 

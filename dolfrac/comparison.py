@@ -84,9 +84,17 @@ def compare(
     solutions: dict[Key, Solution] = {}
     rows, skipped, failures = [], [], []
     for operator in ("spectral", "integral"):
+        if operator == "integral" and not problem._plain:
+            reason = "It has no degree, coefficients or Neumann conditions."
+            skipped.append({"operator": operator, "method": "any method", "solver": "any solver", "reason": reason})
+            continue
         variant = dataclasses.replace(problem, operator=operator)
         variant.__dict__["_domain"] = problem._domain  # one mesh of the region for all
-        for method in methods or (Nonlocal(), Extension(), *[FiniteDifference()] * bool(problem._box)):
+        for method in methods or (
+            Nonlocal(),
+            Extension(),
+            *[FiniteDifference()] * bool(problem._box and problem._plain),
+        ):
             if isinstance(method, Nonlocal if operator == "spectral" else FiniteDifference):
                 continue
             size = 0

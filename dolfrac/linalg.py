@@ -1,6 +1,7 @@
 """Between PETSc and NumPy. Vectors are real arrays of a rank's own rows, whatever PETSc's scalar type."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 import scipy.sparse as sp
@@ -148,3 +149,17 @@ def kronecker_sum(first: PETSc.Mat, with_first: Array, second: PETSc.Mat, with_s
         sp.kron(to_rows(x), sp.csr_array(y), format="csr") for x, y in ((first, with_first), (second, with_second))
     )
     return from_rows(first.comm.tompi4py(), one + other)
+
+
+@contextmanager
+def default_options(prefix: str, defaults: Mapping[str, object]) -> Iterator[None]:
+    """Set, for the block, those PETSc options that the user has not."""
+    options = PETSc.Options(prefix)
+    ours = [name for name in defaults if not options.hasName(name)]
+    for name in ours:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in ours:
+            del options[name]

@@ -1,16 +1,19 @@
 """The problem to be solved."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from dolfrac import checks, parallel
 from dolfrac.domains.box import Box, Domain, dimension
+from dolfrac.domains.coefficients import Elliptic, as_diffusion
 from dolfrac.domains.data import Datum, as_datum
 from dolfrac.domains.derived import region_mesh
+from dolfrac.domains.distribute import require_room
 from dolfrac.domains.grid_space import GridSpace
 from dolfrac.domains.mesh_space import MeshSpace
+from dolfrac.domains.neumann import selected_facets
 from dolfrac.domains.separable_space import SeparableSpace
 from dolfrac.domains.separation import separated
 from dolfrac.domains.sides import Sides
@@ -31,6 +34,11 @@ class Problem:
             (3, n)), a UFL expression or a Function.
         operator: "spectral", the power of the Dirichlet Laplacian, or "integral", the singular integral of
             a function that is 0 everywhere outside the domain. They have different solutions.
+        degree: Of the Lagrange elements, from 1 to 3.
+        diffusion, reaction: Take the power of -div(diffusion grad) + reaction in place of -Δ. Each is given
+            as f is; diffusion may also be a symmetric matrix. It must be positive, and reaction not negative.
+        neumann: Where the boundary has zero flux in place of u = 0: "all"; a tag's name or number; a side of
+            a Box, such as "xmin"; a pair (MeshTags, number); a marker function of x; or a list of these.
         region: Solve only on the cells with this tag: a name or number from the mesh file, or a pair
             (MeshTags, number).
     """
@@ -40,12 +48,22 @@ class Problem:
     f: Any = 1.0
     operator: str = "spectral"
     _: KW_ONLY
+    degree: int = 1
+    diffusion: Any = 1.0
+    reaction: Any = 0.0
+    neumann: Any = None
     region: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "s", checks.number("s", self.s, 0, 1))
         checks.choice("operator", self.operator, ("spectral", "integral"))
         self._datum(self.f, "f")
+        checks.integer("degree", self.degree, 1, 3)
+        if not self._plain and (self.operator == "integral" or dimension(self.domain) > 3):
+            raise InputError(
+                "degree, diffusion, reaction and neumann apply to the spectral operator in up to 3 dimensions. "
+                "Leave them out."
+            )
         if self._box and self.region is not None:
             raise InputError("A Box has no tags, so it has no region. Make a smaller Box, or read a tagged mesh.")
 
@@ -53,12 +71,31 @@ class Problem:
     def _domain(self) -> Domain:
         return self.domain if self.region is None else region_mesh(self.domain, self.region)
 
+    @cached_property
+    def _elliptic(self) -> Elliptic:
+        dim = dimension(self.domain)
+        return Elliptic(self.degree, as_diffusion(self.diffusion, dim), as_datum(self.reaction, "reaction", dim, None))
+
+    @property
+    def _has_neumann(self) -> bool:
+        return self.neumann is not None and not (isinstance(self.neumann, list | tuple | set) and not self.neumann)
+
     @property
     def _plain(self) -> bool:
-        return True
+        """Whether this is the Dirichlet Laplacian with elements of degree 1."""
+        return self._elliptic.is_laplacian and self.degree == 1 and not self._has_neumann
 
     def _mesh_space(self, simplices: bool = False, lumped: bool = False) -> MeshSpace:
-        return MeshSpace(self._domain, simplices=simplices, lumped=lumped, zero_outside=self.operator == "integral")
+        if self._plain:
+            return MeshSpace(self._domain, simplices=simplices, lumped=lumped, zero_outside=self.operator == "integral")
+        original: Any = self._box.mesh if self._box else self.domain
+        mesh: Any = original if self._box else self._domain
+        dim = mesh.topology.dim
+        require_room(
+            self._comm, mesh.topology.index_map(dim).size_global * self.degree**dim, dim, "Use a lower degree."
+        )
+        neumann = selected_facets(original, mesh, self._box, self.neumann) if self._has_neumann else None
+        return MeshSpace(mesh, replace(self._elliptic, neumann=neumann))
 
     def _space(self, lumped: bool = False, gridless: bool = False) -> Space:
         """The cheapest space for the spectral operator. `gridless` avoids even a small grid, if f allows."""

@@ -9,17 +9,23 @@ from dolfrac import linalg
 from dolfrac.errors import ConvergenceError
 
 _DENSE = 200  # up to this size LAPACK is quicker, and Krylov methods run out of space
+_LARGE = 30_000
 _TOL = 1e-4
 _ZERO_PIVOT = 81  # PETSC_ERR_MAT_CH_ZRPVT
 
 
 def lowest(
-    matrix: PETSc.Mat, mass: PETSc.Mat | None = None, shift: float = 0.0, inverse: linalg.Map | None = None
+    matrix: PETSc.Mat,
+    mass: PETSc.Mat | None = None,
+    shift: float = 0.0,
+    inverse: linalg.Map | None = None,
+    multigrid: bool = False,
 ) -> float:
     """The smallest eigenvalue, to four digits or better. Collective.
 
     `shift` must lie below it. If it does not, the result is some number no greater than `shift`.
-    With a preconditioner `inverse`, the matrix is not factorised, and must be positive definite.
+    A matrix that is known to be definite need not be factorised: it may bring a preconditioner `inverse`,
+    or allow `multigrid`, which is used on large ones and gives two digits.
     """
     if matrix.getSize()[0] <= _DENSE:
         return float(_all(matrix, mass)[0])
@@ -38,32 +44,37 @@ def lowest(
         pc.setPythonContext(linalg.Callback(inverse))
         eps.setFromOptions()
         return _first(eps)
+    if multigrid and matrix.getSize()[0] > _LARGE:
+        ksp.setType("cg")
+        ksp.setTolerances(rtol=_TOL)
+        pc.setType("gamg")
+        eps.setDimensions(1, 5)
+        eps.setTolerances(100 * _TOL)
+        eps.setFromOptions()
+        return _first(eps)
     ksp.setType("preonly")
     linalg.use_cholesky(pc, matrix.getSize()[0])
     # MUMPS counts negative and zero pivots only with these two settings.
-    options = PETSc.Options(ksp.getOptionsPrefix())
-    options["mat_mumps_icntl_13"] = options["mat_mumps_icntl_24"] = 1
     try:
-        eps.setFromOptions()
-        eps.setUp()
+        with linalg.default_options(ksp.getOptionsPrefix(), {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}):
+            eps.setFromOptions()
+            eps.setUp()
     except PETSc.Error as error:
         if error.ierr != _ZERO_PIVOT:
             raise
         return shift
-    finally:
-        del options["mat_mumps_icntl_13"], options["mat_mumps_icntl_24"]
     if pc.getType() == "cholesky" and any(pc.getFactorMatrix().getInertia()[:2]):
         return shift
     return _first(eps)
 
 
 def highest(matrix: PETSc.Mat) -> float:
-    """The largest eigenvalue, to three digits or better. Collective."""
+    """The largest eigenvalue, to three digits, or two if the matrix is large. Collective."""
     if matrix.getSize()[0] <= _DENSE:
         return float(_all(matrix, None)[-1])
     eps = _solver(matrix, None)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    eps.setTolerances(10 * _TOL)
+    eps.setTolerances(10 * _TOL if matrix.getSize()[0] <= _LARGE else 100 * _TOL)
     eps.setFromOptions()
     return _first(eps)
 

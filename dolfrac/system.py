@@ -178,7 +178,9 @@ class ShiftedSystem(LinearSystem):
             return self.kronecker.bounds()
         # A Rayleigh quotient of any block lies between those of the two outer ones, up to their norms.
         outer = [self._block(int(j)) for j in (np.argmax(self.shifts), np.argmin(self.shifts))]
-        return min(map(spectrum.lowest, outer)), max(spectrum.highest(block) for block, _ in self.blocks())
+        return min(spectrum.lowest(block, multigrid=True) for block in outer), max(
+            spectrum.highest(block) for block, _ in self.blocks()
+        )
 
 
 def response(shifts: Array, amplitudes: Array, eigenvalues: Array) -> Array:

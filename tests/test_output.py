@@ -14,9 +14,9 @@ from helpers import MESHES, distance, jittered_square, mesh_of, on_root, run
 pytestmark = pytest.mark.filterwarnings("ignore:The .* y mesh")
 
 
-def solved(dim, **method):
+def solved(dim, degree=1, **method):
     domain = mesh_of(*jittered_square(6)) if dim == 2 else dolfrac.Box([(0, 1)] * dim, 5)
-    return dolfrac.solve(dolfrac.Problem(domain, 0.4, "1 + x"), dolfrac.Extension(**method))
+    return dolfrac.solve(dolfrac.Problem(domain, 0.4, "1 + x", degree=degree), dolfrac.Extension(**method))
 
 
 def read_back(path, name):
@@ -32,12 +32,13 @@ def read_back(path, name):
 @pytest.mark.mpi
 @pytest.mark.parametrize("ending", files.ENDINGS)
 @pytest.mark.parametrize("dim", [1, 2, 3])
-def test_u_reads_back(dim, ending, folder):
-    solution = solved(dim)
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_u_reads_back(degree, dim, ending, folder):
+    solution = solved(dim, degree)
     solution.save(folder / f"u{ending}")
     points, [(_, values)] = on_root(lambda: read_back(folder / f"u{ending}", "u"))
-    assert len(points) == (49 if dim == 2 else 6**dim)
-    assert distance(values, solution(points[:, :dim])) < 1e-12
+    assert len(points) == ((6 if dim == 2 else 5) * (min(degree, 2) if ending == ".xdmf" else degree) + 1) ** dim
+    assert distance(values, solution(points[:, :dim])) < 1e-10
 
 
 @pytest.mark.mpi

@@ -96,15 +96,24 @@ class ProblemFlags:
     s: Annotated[str, Option("--s", metavar="S", help="The order, strictly between 0 and 1.")]
     f: Annotated[str, Option("--f", metavar="EXPR", help="The right-hand side, such as 'sin(pi*x)'.")] = "1"
     operator: Annotated[str, Option(metavar="spectral|integral", help="Which fractional Laplacian.")] = "spectral"
+    degree: Annotated[int, Option(help="Of the Lagrange elements, 1 to 3.")] = 1
+    diffusion: Annotated[str, Option(metavar="EXPR", help="The a of -div(a grad) + c.")] = "1"
+    reaction: Annotated[str, Option(metavar="EXPR", help="The c of -div(a grad) + c.")] = "0"
+    neumann: Annotated[
+        list[str] | None, Option(metavar="TAG", help="Zero flux on this tag, side (xmin...), or all.")
+    ] = None
     region: Annotated[str | None, Option(metavar="TAG", help="Solve only on the cells with this tag.")] = None
 
-    def problem(self) -> "dolfrac.Problem":
+    def problem(self, level: int = 0) -> "dolfrac.Problem":
+        """The problem, with its edges halved `level` more times."""
         from dolfrac import checks
 
         s = checks.number("s", constant("--s", self.s), 0, 1)
-        return dolfrac.Problem(self._domain(), s, self.f, self.operator, region=self.region)
+        neumann = [tag.strip() for tags in self.neumann or [] for tag in tags.split(",")]
+        options = {name: getattr(self, name) for name in ("degree", "diffusion", "reaction", "region")}
+        return dolfrac.Problem(self._domain(level), s, self.f, self.operator, neumann=neumann, **options)
 
-    def _domain(self) -> "Domain":
+    def _domain(self, level: int) -> "Domain":
         from dolfrac import checks
         from dolfrac.domains.box import MAX_DIM
 
@@ -116,7 +125,7 @@ class ProblemFlags:
                 {k: given[k] for k in ("cells", "dim") if k in given},
                 "on --mesh. For a finer one, use --refine.",
             )
-            return dolfrac.read_mesh(self.mesh, refine=self.refine or 0)
+            return dolfrac.read_mesh(self.mesh, refine=(self.refine or 0) + level)
         _refuse({k: given[k] for k in ("refine",) if k in given}, "on --box. Use more --cells.")
         if self.cells is None:
             raise InputError("--box needs --cells, such as --cells 32.")
@@ -126,7 +135,7 @@ class ProblemFlags:
         if self.dim is not None and len(sides) not in (1, checks.integer("--dim", self.dim, 1, MAX_DIM)):
             raise InputError(f"--box has {len(sides)} sides, but --dim is {self.dim}. Give one side, or drop --dim.")
         bounds = [[constant("--box", end) for end in side] for side in sides]
-        cells = whole_numbers("--cells", self.cells)
+        cells = [count * 2**level for count in whole_numbers("--cells", self.cells)]
         return dolfrac.Box(
             bounds * (self.dim or 1) if len(sides) == 1 else bounds, cells[0] if len(cells) == 1 else cells
         )

@@ -10,12 +10,13 @@ from mpi4py import MPI
 import typer
 
 from dolfrac import __version__
-from dolfrac.cli import circuit, compare, estimate, info, solve
+from dolfrac.cli import circuit, compare, estimate, info, solve, study
 from dolfrac.errors import DolfracError, DolfracWarning, InputError
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
 app.command("solve")(solve.command)
 app.command("compare")(compare.command)
+app.command("study")(study.command)
 app.command("estimate")(estimate.command)
 app.command("circuit")(circuit.command)
 app.command("info")(info.command)

@@ -1,6 +1,5 @@
 """UFL forms assembled on the free degrees of freedom alone."""
 
-import basix
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -9,6 +8,7 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from dolfrac import linalg, parallel
+from dolfrac.domains import cells as reference
 from dolfrac.domains.attachments import attachments
 from dolfrac.parallel import Array
 
@@ -86,16 +86,26 @@ def node_labels(mesh: Mesh) -> Array:
 
 
 def input_nodes(V: fem.FunctionSpace) -> Array:
-    """For each local degree of freedom of a degree-1 space, the number its node had in the input."""
-    mesh, dofs = V.mesh, V.dofmap.list
-    nodes = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, dtype=np.int64)
-    nodes[dofs] = node_labels(mesh)[mesh.geometry.dofmaps[0][:, : dofs.shape[1]]]
-    return nodes
+    """A label for each local degree of freedom that no partition changes.
+
+    At a vertex it is the node's number in the input. The others come later, by a hash of where they lie.
+    """
+    mesh, dofs, kind = V.mesh, V.dofmap.list, V.mesh.topology.cell_name()
+    corners = len(reference.nodes(kind, 1))
+    labels = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, dtype=np.int64)
+    vertices = node_labels(mesh)[mesh.geometry.dofmaps[0][:, :corners]]
+    if dofs.shape[1] > corners:
+        weights = np.rint(1000 * reference.shape_functions(kind, corners, V.element.interpolation_points))
+        labels[dofs] = (reference.fingerprints(vertices) @ weights.astype(np.uint64).T >> np.uint64(2)).astype(
+            np.int64
+        ) | 1 << 62
+    labels[dofs[:, :corners]] = vertices
+    return labels
 
 
 def node_coordinates(V: fem.FunctionSpace) -> Array:
     """Where the local degrees of freedom lie. Vertices are copied, since DOLFINx's own table rounds them."""
-    geometry, corners = V.mesh.geometry, len(basix.geometry(V.mesh.basix_cell()))
+    geometry, corners = V.mesh.geometry, len(reference.nodes(V.mesh.topology.cell_name(), 1))
     if V.dofmap.list.shape[1] > corners:
         points = V.tabulate_dof_coordinates()
     else:

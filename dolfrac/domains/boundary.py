@@ -4,6 +4,8 @@ import numpy as np
 from dolfinx import la
 from dolfinx.mesh import Mesh
 
+from dolfrac.domains import cells as reference
+from dolfrac.domains.assembly import node_labels
 from dolfrac.parallel import Array
 
 
@@ -22,3 +24,18 @@ def boundary_facets(mesh: Mesh) -> Array:
     counts.scatter_reverse(la.InsertMode.add)
     counts.scatter_forward()
     return np.flatnonzero(counts.array == 1).astype(np.int32)
+
+
+def facet_nodes(mesh: Mesh, facets: Array) -> Array:
+    """The local geometry nodes at the vertices of each facet. Collective."""
+    tdim, count = mesh.topology.dim, reference.facets(mesh.topology.cell_name()).shape[1]
+    mesh.topology.create_connectivity(tdim - 1, 0)
+    cells, vertices = mesh.topology.connectivity(tdim, 0).array, mesh.topology.connectivity(tdim - 1, 0).array
+    nodes = np.zeros(cells.max(initial=-1) + 1, dtype=np.int64)
+    nodes[cells] = mesh.geometry.dofmaps[0][:, : len(reference.nodes(mesh.topology.cell_name(), 1))].ravel()
+    return nodes[vertices.reshape(-1, count)[facets]]
+
+
+def facet_keys(mesh: Mesh, facets: Array) -> Array:
+    """Fingerprints that identify facets on every rank, and in every mesh cut from this one. Collective."""
+    return reference.fingerprints(node_labels(mesh)[facet_nodes(mesh, facets)]).sum(axis=1)

@@ -16,9 +16,11 @@ from dolfrac import linalg, parallel, spectrum
 from dolfrac.domains import quality
 from dolfrac.domains.assembly import Unknowns, input_nodes, integral, node_coordinates
 from dolfrac.domains.attachments import attachments
-from dolfrac.domains.boundary import boundary_facets
+from dolfrac.domains.boundary import boundary_facets, facet_keys
 from dolfrac.domains.box import Box, Domain
-from dolfrac.domains.data import Datum
+from dolfrac.domains.cells import SIMPLICES
+from dolfrac.domains.coefficients import Elliptic, as_diffusion
+from dolfrac.domains.data import Datum, as_datum, geometry_element
 from dolfrac.domains.derived import simplicial
 from dolfrac.domains.sampling import as_points, interpolator
 from dolfrac.domains.sides import Sides
@@ -37,13 +39,22 @@ class MeshSpace(Space):
     """
 
     def __init__(
-        self, domain: Domain, *, simplices: bool = False, lumped: bool = False, zero_outside: bool = False
+        self,
+        domain: Domain,
+        elliptic: Elliptic | None = None,
+        *,
+        simplices: bool = False,
+        lumped: bool = False,
+        zero_outside: bool = False,
     ) -> None:
-        """With `simplices`, cells are made straight and quadrilaterals split. `lumped` gives differences."""
+        """A Box has the plain Laplacian. `simplices` makes cells straight and splits quadrilaterals, and
+        `lumped` gives finite differences."""
         self.box = box = domain if isinstance(domain, Box) else None
         self.sides = Sides(box, lumped) if box else None
+        self._elliptic = elliptic or Elliptic(1, as_diffusion(1, 1), as_datum(0, "reaction", 1, None))
+        self.degree = self._elliptic.degree
+        self.plain, self._lumped = not lumped and self._elliptic.is_laplacian, lumped
         self.zero_outside = zero_outside
-        self.plain, self._lumped = not lumped, lumped
         if box:
             self.split = simplices and box.dim == 2
             self.mesh = box._triangles if self.split else box.mesh
@@ -51,11 +62,11 @@ class MeshSpace(Space):
             mesh: Any = domain
             quality.check_mesh(mesh)
             self.split = simplices and mesh.topology.cell_name() == "quadrilateral"
-            self.mesh = simplicial(domain) if simplices else domain
+            self.mesh = simplicial(mesh) if simplices else mesh
             self.warnings = attachments(self.mesh).warnings
-            self.fresh_warnings = self.warnings[len(attachments(domain).warnings) :]
+            self.fresh_warnings = self.warnings[len(attachments(mesh).warnings) :]
         self.dim = int(self.mesh.geometry.dim)
-        self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
+        self.V = fem.functionspace(self.mesh, ("Lagrange", self.degree))
         self.labels = input_nodes(self.V)
         self.unknowns = Unknowns(self.V, self._fixed())
         self.comm, self.size = self.unknowns.comm, self.unknowns.size
@@ -70,11 +81,15 @@ class MeshSpace(Space):
         if self.box:
             index = np.unravel_index(self.labels, np.add(self.box.cells, 1))
             return np.flatnonzero(np.any([i % n == 0 for i, n in zip(index, self.box.cells, strict=True)], axis=0))
-        facets = boundary_facets(self.mesh)
-        if not self.mesh.comm.allreduce(len(facets)):
+        facets, neumann = boundary_facets(self.mesh), self._elliptic.neumann
+        closed = not self.mesh.comm.allreduce(len(facets))
+        if neumann is not None:
+            facets = facets[~np.isin(facet_keys(self.mesh, facets), neumann)]
+        if not self.mesh.comm.allreduce(len(facets)) and self._elliptic.reaction.constant == 0:
+            cause = "the mesh is closed, with no boundary" if closed else "Neumann conditions cover the whole boundary"
             raise InputError(
-                "The mesh is closed: it has no boundary on which u = 0, so the problem is singular. "
-                "Use a surface with an edge, or a mesh of the volume inside."
+                f"The problem is singular: {cause}, so constants solve it for f = 0. "
+                "Keep a boundary on which u = 0, or add a positive reaction (--reaction 1)."
             )
         return fem.locate_dofs_topological(self.V, self.mesh.topology.dim - 1, facets, remote=False)
 
@@ -99,32 +114,46 @@ class MeshSpace(Space):
         return node_coordinates(self.V)[self.unknowns.free]
 
     @cached_property
+    def _coefficients(self) -> tuple[Any, Any, float, float]:
+        return self._elliptic.sampled(self.mesh, self._quadrature(2 * self.degree))
+
+    @cached_property
     def stiffness(self) -> PETSc.Mat:
         u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-        return self.unknowns.matrix(ufl.inner(ufl.grad(u), ufl.grad(v)) * self._form_dx)
+        if self._elliptic.is_laplacian:
+            return self.unknowns.matrix(ufl.inner(ufl.grad(u), ufl.grad(v)) * self._form_dx(2 * self.degree - 2))
+        a, c = self._coefficients[:2]
+        return self.unknowns.matrix(
+            (ufl.inner(a * ufl.grad(u), ufl.grad(v)) + c * u * v) * self._form_dx(2 * self.degree)
+        )
 
     @cached_property
     def mass(self) -> PETSc.Mat:
         u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-        return self.unknowns.matrix(ufl.inner(u, v) * self._form_dx)
+        return self.unknowns.matrix(u * v * self._form_dx(2 * self.degree))
 
     def dx(self, degree: int, scheme: str = "default") -> ufl.Measure:
         return ufl.dx(domain=self.mesh, degree=degree, scheme=scheme)
 
-    @property
-    def _form_dx(self) -> ufl.Measure:
+    def _quadrature(self, exact: int) -> int:
+        """The degree for an integrand that has the degree `exact` on straight simplices with constant data."""
+        geometry = geometry_element(self.mesh)
+        affine = geometry.degree == 1 and geometry.cell_type.name in SIMPLICES
+        return exact if affine and not self._elliptic.varies else 2 * self.degree + 2 * geometry.degree
+
+    def _form_dx(self, exact: int) -> ufl.Measure:
         """Quadrature at the vertices turns Q1 elements into central differences."""
-        return self.dx(1, "GLL") if self._lumped else self.dx(4)
+        return self.dx(1, "GLL") if self._lumped else self.dx(self._quadrature(exact))
 
     def load(self, f: Datum) -> Array:
         v = ufl.TestFunction(self.V)
         if f.constant is not None:
-            return f.constant * self.unknowns.vector(v * self._form_dx)
+            return f.constant * self.unknowns.vector(v * self._form_dx(self.degree))
         if self._lumped and not f.is_ufl:  # which need not be defined on the boundary
             with parallel.together(self.comm):
                 values = f(np.pad(self.points, ((0, 0), (0, 3 - self.dim))).T)
-            return values * self.unknowns.vector(v * self._form_dx)
-        rule = (1, "GLL") if self._lumped else (5, "default")
+            return values * self.unknowns.vector(v * self._form_dx(1))
+        rule = (1, "GLL") if self._lumped else (max(2 * self.degree + 3, self._quadrature(0)), "default")
         return self.unknowns.vector(f.at_quadrature(self.mesh, *rule) * v * self.dx(*rule))
 
     def spectrum(self, sharp: bool = False) -> tuple[float, float]:
@@ -134,15 +163,31 @@ class MeshSpace(Space):
         gershgorin = parallel.largest(self.comm, linalg.absolute_row_sums(self.stiffness) / mass)
         # The scaled mass matrix is bounded below by that of one cell (Wathen); 2 allows for distortion.
         high = 2 * gershgorin / _scaled_mass_bound(self.V.element.basix_element)
-        if self.dim == self.mesh.topology.dim and not sharp:
-            return _faber_krahn(integral(1 * self.dx(4)), self.dim), high
+        diffusion, low = (1.0, 0.0) if self._elliptic.is_laplacian else self._coefficients[2:]
+        if self.dim == self.mesh.topology.dim and self._elliptic.neumann is None:
+            low += diffusion * _faber_krahn(integral(1 * self._form_dx(0)), self.dim)
         typical = float(np.divide(*parallel.total(self.comm, np.array([stiffness.sum(), mass.sum()]))))
-        low = spectrum.lowest(self.stiffness, self.mass, shift=-1e-10 * typical)
-        if low < 1e-13 * typical:
+        if low > 1e-9 * typical and not sharp:
+            return low, high
+        found = spectrum.lowest(self.stiffness, self.mass, shift=-1e-10 * typical, multigrid=True)
+        if max(found, low) < 1e-13 * typical and not (low and self._elliptic.neumann is None):
             raise InputError(
-                "The problem is singular: some piece of the mesh has no boundary on which u = 0. Remove that piece."
+                "The problem is singular: some piece of the mesh has neither a boundary on which u = 0 nor a "
+                "positive reaction. Remove that piece, or give it one of the two."
             )
-        return 0.999 * low, high
+        return max(0.98 * found, low), high
+
+    def unknowns_of(self, function: fem.Function) -> Array:
+        """The values at the free nodes of a function on this mesh, which must vanish at the others."""
+        if function.function_space != self.V:
+            function, given = fem.Function(self.V, dtype=function.dtype), function
+            function.interpolate(given)
+        with parallel.together(self.comm):
+            values = Datum("u", function).checked(function.x.array[: self.V.dofmap.index_map.size_local])
+        on_boundary = parallel.largest(self.comm, np.abs(np.delete(values, self.unknowns.free)), 0)
+        if on_boundary > 1e-10 * parallel.largest(self.comm, np.abs(values), 0):
+            raise InputError(f"u must vanish where the operator has u = 0, but it reaches {on_boundary:.2g} there.")
+        return values[self.unknowns.free]
 
     def function(self, values: Array, name: str = "u", dtype: Any = default_scalar_type) -> fem.Function:
         function = fem.Function(self.V, name=name, dtype=dtype)
@@ -154,8 +199,9 @@ class MeshSpace(Space):
         return lambda values: interpolate(self.unknowns.spread(values))
 
     def l2_error(self, values: Array, exact: Datum) -> float:
-        difference = self.function(values, dtype=np.float64) - exact.at_quadrature(self.mesh, 6)
-        return math.sqrt(max(integral(difference**2 * self.dx(6)), 0.0))
+        degree = 2 * self.degree + 4
+        difference = self.function(values, dtype=np.float64) - exact.at_quadrature(self.mesh, degree)
+        return math.sqrt(max(integral(difference**2 * self.dx(degree)), 0.0))
 
 
 def _faber_krahn(volume: float, dim: int) -> float:

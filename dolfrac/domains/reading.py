@@ -1,5 +1,6 @@
 """Mesh files to DOLFINx meshes. Rank 0 reads and checks; only a sound mesh is distributed."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -49,7 +50,8 @@ def read_mesh(path: str | PathLike[str], *, refine: int = 0, comm: Comm = MPI.CO
                 raw = subdivision.refined(raw)
             cells, points, extras = raw.blocks[0].nodes, raw.points, _extras(raw, sources, warnings)
     mesh = create_mesh(comm, kind, degree, cells, points)
-    attach(mesh, extras := comm.bcast(extras))
+    extras = comm.bcast(extras)
+    attach(mesh, replace(extras, recipe={"path": extras.sources[0], "refine": refine}))
     warn(extras.warnings)
     return mesh
 

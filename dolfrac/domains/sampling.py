@@ -97,9 +97,13 @@ def _locate(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
     for _ in range(20):  # Newton's method, in the least-squares sense on surfaces
         table = _tabulate(element, reference)
         miss = np.einsum("cn,cng->cg", table[0], corners)
-        step = np.einsum("ctg,cg->ct", np.linalg.pinv(np.einsum("tcn,cng->cgt", table[1:], corners)), miss)
+        slopes = table[1:].transpose(1, 0, 2) @ corners
+        lengths = np.linalg.norm(slopes, axis=2, keepdims=True).clip(1e-300)
+        slopes /= lengths
+        normal = slopes @ slopes.transpose(0, 2, 1) + 1e-15 * np.eye(tdim)
+        step = (np.linalg.solve(normal, slopes @ miss[:, :, None]) / lengths)[:, :, 0]
         previous, reference = reference, np.clip(reference - step, -0.5, 1.5)
-        if np.abs(reference - previous).max(initial=0) < 1e-13:
+        if np.abs(reference - previous).max(initial=0) < 1e-11:
             break
     upper = reference.sum(axis=1) if mesh.topology.cell_name() in SIMPLICES else reference.max(axis=1)
     beyond = np.maximum(np.maximum(-reference.min(axis=1), upper - 1), 0)

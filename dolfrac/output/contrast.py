@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfrac.domains import cells as reference
+from dolfrac.domains.mesh_space import MeshSpace
 from dolfrac.errors import InputError
 from dolfrac.output import figures
 from dolfrac.output.render import colours
@@ -72,7 +73,7 @@ def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solutio
 
 def _canvas(solution: "Solution") -> tuple[Array, Array, Array]:
     """Points to draw at, intervals or triangles between them, and those of them on the boundary."""
-    space = solution.problem._mesh_space()
+    space = MeshSpace(solution.problem._domain)
     if space.box and space.dim == 3:
         x, y = np.meshgrid(space.box._grid(0), space.box._grid(1), indexing="ij")
         points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, np.mean(space.box.bounds[2]))])

@@ -40,12 +40,21 @@ def save(path: str | PathLike[str], field: fem.Function | Layered) -> None:
 
 
 def _xdmf(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
+    """XDMF has cells of order 1 and 2, and values at their nodes."""
     with io.XDMFFile(comm, path, "w") as file:
-        for index, (time, function) in enumerate(frames):
-            mesh = function.function_space.mesh
-            if index == 0:
+        shown = None
+        for time, function in frames:
+            mesh, degree = function.function_space.mesh, min(grids.full_degree(function), 2)
+            if shown is None:
+                if degree != geometry_element(mesh).degree:
+                    mesh = fem.interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, degree))
+                shown = fem.Function(
+                    fem.functionspace(mesh, ("Lagrange", degree)), name=function.name, dtype=np.float64
+                )
                 file.write_mesh(mesh)
-            file.write_function(grids.nodal(function, geometry_element(mesh).degree), time)
+            sampled = grids.nodal(function, degree)
+            shown.x.array[shown.function_space.dofmap.list] = sampled.x.array[sampled.function_space.dofmap.list]
+            file.write_function(shown, time)
 
 
 def _vtu(comm: parallel.Comm, path: Path, frames: _Frames) -> None:

@@ -1,0 +1,184 @@
+"""Many solves (shift K + M) w = b with one b, for little more than the price of one.
+
+The shifts share a multigrid hierarchy. Each starts from its Galerkin solution in the span of the earlier
+ones, and stops as soon as its error, times its weight in the result, is small enough.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from dolfrac import linalg, parallel
+from dolfrac.classical.multigrid import Multigrid
+from dolfrac.domains.space import Space
+from dolfrac.parallel import Array
+from dolfrac.progress import progress
+
+_MAX_ITERATIONS = 200
+_SMALL = 3000  # unknowns
+
+
+def is_large(space: Space) -> bool:
+    """Whether multigrid beats a factorisation for each shift."""
+    return space.size > _SMALL and space.dim > 1
+
+
+class _StalledError(Exception):
+    pass
+
+
+class Family:
+    """Set up once for a space. All is collective.
+
+    Attributes:
+        path: "multigrid", or "factorisations" where the space is small or multigrid has stalled on it.
+        iterations: The number of cycles in the last solve.
+        error: The estimate of its relative L2 error.
+    """
+
+    def __init__(self, space: Space, prefix: str) -> None:
+        self._space, self._prefix = space, prefix
+        self._lumped = linalg.diagonal(space.mass)  # its norm is within a small factor of the L2 norm
+        self._least = 0.3  # the smallest eigenvalue seen of cycle times matrix, by which errors exceed corrections
+        self._factors: dict[float, linalg.Map] = {}
+        self.path = "multigrid" if is_large(space) else "factorisations"
+        self.iterations, self.error = 0, 0.0
+
+    @cached_property
+    def _multigrid(self) -> Multigrid:
+        return Multigrid(self._space.stiffness, self._space.mass, self._prefix)
+
+    def solve(self, load: Array, shifts: Array, weights: Array, tol: float, residuals: bool = False) -> Array:
+        """The solutions as rows. Each sum weights[:, k] @ solutions is good to `tol` in L2.
+
+        With `residuals`, each residual is below `tol` too, so that the operator takes a sum back to f.
+        """
+        self.iterations, self.error = 0, 0.0
+        if self.path == "multigrid":
+            try:
+                return self._by_multigrid(load, shifts, weights, tol, residuals)
+            except _StalledError:
+                self.path, self.error = "factorisations", 0.0
+        return np.array([self._factor(shift)(load) for shift in shifts.tolist()])
+
+    def _factor(self, shift: float) -> linalg.Map:
+        """Small factorisations are kept for the next load."""
+        solve = self._factors.get(shift) or linalg.factorised(self._space.combined(shift, 1))
+        if self._space.size <= _SMALL:
+            self._factors[shift] = solve
+        return solve
+
+    def _by_multigrid(self, load: Array, shifts: Array, weights: Array, tol: float, residuals: bool) -> Array:
+        space, comm = self._space, self._space.comm
+        solutions, scale = np.zeros((len(shifts), len(load))), parallel.norm(comm, load)
+        if not scale:
+            return solutions
+        load, span = load / scale, _Span(space, load / scale, len(shifts))
+        residual_goal = tol * parallel.norm(comm, load / np.sqrt(self._lumped)) if residuals else math.inf
+        weights, squares = weights.reshape(len(shifts), -1), np.zeros(weights.size // len(shifts))
+        with progress(comm, "Solving", len(shifts)) as advance:
+            # The largest shift sets the scale. The cheap ones come next, so that the costly ones start well.
+            for j in np.roll(np.argsort(shifts), 1).tolist():
+                matrix = self._multigrid.shift(shifts[j])
+                start = span.solution(shifts[j])
+
+                def goal(own_size: float, j: int = j) -> float:
+                    """The errors are independent, so their squares add. The first solve stands in for the rest."""
+                    sizes = span.sizes(shifts, weights) if span.count else own_size * np.abs(weights[j])
+                    return tol / math.sqrt(len(shifts)) * float((sizes / np.abs(weights[j]).clip(1e-300)).min())
+
+                correction, error = self._iterate(matrix, load, start, goal, residual_goal)
+                solutions[j] = scale * (start + correction)
+                span.add(correction)
+                squares += (error * weights[j]) ** 2
+                advance(1)
+        self.error = float((np.sqrt(squares) / span.sizes(shifts, weights)).max())
+        return solutions
+
+    def _iterate(
+        self, matrix: PETSc.Mat, load: Array, start: Array, goal: Callable[[float], float], residual_goal: float
+    ) -> tuple[Array, float]:
+        """Conjugate gradients for the correction to `start`, and the estimate of its error."""
+        comm, first = self._space.comm, not start.any()
+        first = comm.allreduce(first) == comm.size
+        x, r = linalg.vector(matrix, start), matrix.createVecRight()
+        matrix.mult(x, r)
+        r.array[:] = load - r.array_r
+        x.zeroEntries()
+        z, p, q = x.copy(), x.copy(), x.copy()
+        steps: list[float] = []
+        ratios: list[float] = []
+        product, wanted = math.inf, 0.0 if first else goal(0.0)
+        for _ in range(_MAX_ITERATIONS):
+            self._multigrid.cycle(r, z)
+            self.iterations += 1
+            residual, correction = r.array_r.real, z.array_r.real
+            sums = [residual @ correction, correction @ (self._lumped * correction)]
+            sums.append(residual @ (residual / self._lumped) if residual_goal < math.inf else 0.0)
+            sums.append(x.array_r.real @ (self._lumped * x.array_r.real) if first else 0.0)
+            previous, (product, error, residual_square, size) = product, parallel.total(comm, np.array(sums))
+            del residual, correction
+            if not product >= 0:
+                break
+            if len(steps) > 2:
+                self._least = min(self._least, _least_ritz_value(steps, ratios))
+            error = math.sqrt(error) / self._least
+            if error <= (goal(math.sqrt(size)) if first else wanted) and residual_square <= residual_goal**2:
+                x.axpy(1, z)  # a last step that costs nothing
+                return linalg.values_of(x), error
+            ratios.append(product / previous)
+            p.aypx(ratios[-1], z)
+            matrix.mult(p, q)
+            steps.append(product / p.dot(q).real)
+            x.axpy(steps[-1], p)
+            r.axpy(-steps[-1], q)
+        raise _StalledError
+
+
+class _Span:
+    """The span of the corrections so far, with both matrices projected on it."""
+
+    def __init__(self, space: Space, load: Array, most: int) -> None:
+        self._comm, self._load, self.count = space.comm, load, 0
+        self._multipliers = linalg.multiplier(space.stiffness), linalg.multiplier(space.mass)
+        self._vectors = np.empty((most, len(load)))
+        self._projected, self._source = np.zeros((2, most, most)), np.zeros(most)
+
+    def add(self, vector: Array) -> None:
+        k = self.count
+        self._vectors[k] = vector
+        images = np.array([*(multiply(vector) for multiply in self._multipliers), self._load])
+        products = parallel.total(self._comm, images @ self._vectors[: k + 1].T)
+        if not products[1, k] > 0:
+            return
+        self._projected[:, k, : k + 1] = self._projected[:, : k + 1, k] = products[:2]
+        self._source[k], self.count = products[2, k], k + 1
+
+    def _coefficients(self, shifts: Array) -> Array:
+        stiffness, mass = self._projected[:, : self.count, : self.count]
+        matrices = shifts[:, None, None] * stiffness + mass
+        scales = np.einsum("jkk->jk", matrices) ** -0.5
+        inverses = np.linalg.pinv(matrices * scales[:, None] * scales[:, :, None], 1e-13, hermitian=True)
+        return scales * np.einsum("jkl,jl->jk", inverses, scales * self._source[: self.count])
+
+    def solution(self, shift: float) -> Array:
+        if not self.count:
+            return np.zeros(len(self._load))
+        return self._comm.bcast(self._coefficients(np.array([shift]))[0]) @ self._vectors[: self.count]
+
+    def sizes(self, shifts: Array, weights: Array) -> Array:
+        """The L2 norms of the weighted sums of the Galerkin solutions."""
+        sums = weights.T @ self._coefficients(shifts)
+        squares = np.einsum("kl,lm,km->k", sums, self._projected[1, : self.count, : self.count], sums)
+        return self._comm.bcast(np.sqrt(squares.clip(1e-300)))
+
+
+def _least_ritz_value(steps: list[float], ratios: list[float]) -> float:
+    """From the Lanczos matrix that conjugate gradients build."""
+    alphas, betas = np.array(steps), np.array(ratios[1:])
+    on = 1 / alphas + np.r_[0, betas / alphas[:-1]]
+    return float(scipy.linalg.eigvalsh_tridiagonal(on, np.sqrt(betas) / alphas[:-1], "i", (0, 0))[0])
