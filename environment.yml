@@ -17,6 +17,7 @@ dependencies:
   - numba
   - numpy>=2
   - psutil
+  - pyamg
   - pyvista
   - rich
   - scipy

@@ -7,6 +7,7 @@ have a tenth of their size.
 import math
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -151,6 +152,11 @@ def main():
     show("peak memory over that of a tenth of the size", large["memory"] / small["memory"], 10)
     two = isolated(race, 2, 4 * unit, False, ranks=2)["0.25"]
     show("speed-up on two ranks", large["ours"] / two["ours"], 1.6, at_most=False)
+    with ThreadPoolExecutor() as pool:
+        side_by_side = max(
+            found["0.25"]["ours"] for found in pool.map(lambda _: isolated(race, 2, 2 * unit, False), range(2))
+        )
+    show("  the machine's limit: two halves side by side, with no MPI", large["ours"] / side_by_side)
     eight = isolated(race, 2, 4 * unit // 10, False, ranks=8)["0.25"]
     show("cycles on eight ranks over those on one", eight["iterations"] / small["iterations"], 1.3)
     one, ten = isolated(orders, unit)

@@ -16,6 +16,7 @@ from dolfrac import __version__
 _PACKAGES = {
     "meshio": "most mesh formats",
     "h5py": "XDMF input",
+    "pyamg": "solving on large meshes",
     "numba": "the nonlocal method",
     "pythoncdt": "the integral operator by extension on triangles",
     "gmsh": ".geo files",

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
@@ -136,6 +138,33 @@ def shell(comm: Comm, count: int, multiply: Map, rows: Callable[[], sp.csr_array
     matrix = PETSc.Mat().createPython(((count, None), (count, None)), Callback(multiply, rows), comm=comm)
     matrix.setUp()
     return matrix
+
+
+def combiner(first: PETSc.Mat, second: PETSc.Mat) -> Callable[..., PETSc.Mat]:
+    """Return (a, b, out=None) -> a first + b second. Collective.
+
+    The patterns are compared once here, because in parallel PETSc's own comparison costs twenty sums.
+    """
+    alike = all(map(np.array_equal, first.getValuesCSR()[:2], second.getValuesCSR()[:2]))
+    if not first.comm.tompi4py().allreduce(alike, MPI.LAND):
+        first, second = _widened(first, second), _widened(second, first)
+
+    def combine(a: float, b: float, out: PETSc.Mat | None = None) -> PETSc.Mat:
+        out = second.copy(out, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if b != 1:
+            out.scale(b)
+        out.axpy(a, first, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        out.setOption(PETSc.Mat.Option.SPD, True)
+        return out
+
+    return combine
+
+
+def _widened(matrix: PETSc.Mat, other: PETSc.Mat) -> PETSc.Mat:
+    """`matrix` with explicit zeros wherever `other` has an entry."""
+    result = matrix.copy()
+    result.axpy(1, other.duplicate(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return result
 
 
 def nonzeros(matrix: PETSc.Mat) -> int:

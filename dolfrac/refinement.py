@@ -174,11 +174,5 @@ def _refined(problem: Problem, times: int) -> Problem:
         for _ in range(times):
             for entities in range(1, dim):
                 domain.topology.create_entities(entities)
-            # The Python wrapper of uniform_refine would tie the coarse mesh's UFL domain to the fine mesh.
-            finer = (
-                dolfinx.cpp.refinement.uniform_refine(domain._cpp_object, None)
-                if dim > 1
-                else dolfinx.mesh.refine(domain)[0]._cpp_object
-            )
-            domain = dolfinx.mesh.Mesh(finer, ufl.Mesh(domain.ufl_domain().ufl_coordinate_element()))
+            domain = dolfinx.mesh.uniform_refine(domain) if dim > 1 else dolfinx.mesh.refine(domain)[0]
     return dataclasses.replace(problem, domain=domain)

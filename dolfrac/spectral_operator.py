@@ -36,7 +36,7 @@ class SpectralOperator:
         with parallel.working(problem._comm):
             self._space = space = problem._mesh_space()
             self._spectrum = space.spectrum()
-            self._family = None if space.sides else Family(space, linalg.PREFIX)
+            self._family = None if space.sides else Family(space)
         self.V: fem.FunctionSpace = space.V
         self._dim = dimension(domain)
         self._shifts: Array | None = None

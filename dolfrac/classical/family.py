@@ -40,8 +40,8 @@ class Family:
         error: The estimate of its relative L2 error.
     """
 
-    def __init__(self, space: Space, prefix: str) -> None:
-        self._space, self._prefix = space, prefix
+    def __init__(self, space: Space) -> None:
+        self._space = space
         self._lumped = linalg.diagonal(space.mass)  # its norm is within a small factor of the L2 norm
         self._least = 0.3  # the smallest eigenvalue seen of cycle times matrix, by which errors exceed corrections
         self._factors: dict[float, linalg.Map] = {}
@@ -50,7 +50,7 @@ class Family:
 
     @cached_property
     def _multigrid(self) -> Multigrid:
-        return Multigrid(self._space.stiffness, self._space.mass, self._prefix)
+        return Multigrid(self._space.stiffness, self._space.mass)
 
     def solve(self, load: Array, shifts: Array, weights: Array, tol: float, residuals: bool = False) -> Array:
         """The solutions as rows. Each sum weights[:, k] @ solutions is good to `tol` in L2.
@@ -82,14 +82,15 @@ class Family:
         weights, squares = weights.reshape(len(shifts), -1), np.zeros(weights.size // len(shifts))
         with progress(comm, "Solving", len(shifts)) as advance:
             # The largest shift sets the scale. The cheap ones come next, so that the costly ones start well.
-            for j in np.roll(np.argsort(shifts), 1).tolist():
+            for done, j in enumerate(np.roll(np.argsort(shifts), 1).tolist()):
                 matrix = self._multigrid.shift(shifts[j])
                 start = span.solution(shifts[j])
 
-                def goal(own_size: float, j: int = j) -> float:
-                    """The errors are independent, so their squares add. The first solve stands in for the rest."""
+                def goal(own_size: float, j: int = j, left: int = len(shifts) - done, spent: Array = squares) -> float:
+                    """An equal share of what is left of tol. The errors are independent, so their squares add."""
                     sizes = span.sizes(shifts, weights) if span.count else own_size * np.abs(weights[j])
-                    return tol / math.sqrt(len(shifts)) * float((sizes / np.abs(weights[j]).clip(1e-300)).min())
+                    shares = np.maximum(((tol * sizes) ** 2 - spent) / left, (tol * sizes) ** 2 / (2 * len(shifts)))
+                    return float((np.sqrt(shares) / np.abs(weights[j]).clip(1e-300)).min())
 
                 correction, error = self._iterate(matrix, load, start, goal, residual_goal)
                 solutions[j] = scale * (start + correction)
@@ -144,15 +145,20 @@ class _Span:
 
     def __init__(self, space: Space, load: Array, most: int) -> None:
         self._comm, self._load, self.count = space.comm, load, 0
-        self._multipliers = linalg.multiplier(space.stiffness), linalg.multiplier(space.mass)
+        self._matrices, self._work = (space.stiffness, space.mass), space.mass.createVecs()
         self._vectors = np.empty((most, len(load)))
         self._projected, self._source = np.zeros((2, most, most)), np.zeros(most)
 
     def add(self, vector: Array) -> None:
         k = self.count
         self._vectors[k] = vector
-        images = np.array([*(multiply(vector) for multiply in self._multipliers), self._load])
-        products = parallel.total(self._comm, images @ self._vectors[: k + 1].T)
+        source, image = self._work
+        source.array[:] = vector
+        products = np.full((3, k + 1), vector @ self._load)
+        for row, matrix in enumerate(self._matrices):
+            matrix.mult(source, image)
+            products[row] = self._vectors[: k + 1] @ image.array_r.real
+        products = parallel.total(self._comm, products)
         if not products[1, k] > 0:
             return
         self._projected[:, k, : k + 1] = self._projected[:, : k + 1, k] = products[:2]

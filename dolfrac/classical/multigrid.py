@@ -3,21 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 from dolfrac import linalg, parallel
 
 _SOR = PETSc.Mat.SORType
 _SMOOTHING_SUFFICES = 15.0  # no coarser level is used where shift K is at most this many times M on the diagonal
-# GAMG supplies only the interpolations. These settings make them cheap to find.
-_GAMG = {
-    "pc_gamg_aggressive_square_graph": "false",
-    "pc_gamg_graph_symmetrize": "false",
-    "pc_gamg_esteig_ksp_max_it": 4,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_pc_type": "none",
-    "mg_coarse_pc_type": "none",
-}
+_COARSEST = 300  # unknowns
+_WEAK = 0.02  # couplings below this, relative to the diagonal, join no aggregates
 
 
 @dataclass
@@ -29,29 +23,33 @@ class _Level:
     def __post_init__(self) -> None:
         comm = self.mass.comm.tompi4py()
         self.ratio = parallel.largest(comm, linalg.diagonal(self.stiffness) / linalg.diagonal(self.mass))
-        self.matrix = self.mass.duplicate()
+        self.combined = linalg.combiner(self.stiffness, self.mass)
+        self.matrix: PETSc.Mat = None
         self.b, self.x, self.residual = (self.mass.createVecRight() for _ in range(3))
+
+    def coarsened(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """P' K P and P' M P. The second reuses the pattern of the first, and copies shed the work space."""
+        assert self.interpolation is not None
+        restriction, fine = self.interpolation.transpose(PETSc.Mat()), self.combined(1, 0)
+        half = fine.matMult(self.interpolation)
+        product = restriction.matMult(half)
+        stiffness = product.copy()
+        self.matrix = self.combined(0, 1, fine)
+        restriction.matMult(fine.matMult(self.interpolation, half), product)
+        return stiffness, product.copy()
 
 
 class Multigrid:
     """V-cycles with one Gauss-Seidel sweep each way, on Galerkin copies of both matrices. All is collective."""
 
-    def __init__(self, stiffness: PETSc.Mat, mass: PETSc.Mat, prefix: str) -> None:
-        stiffness.setOption(PETSc.Mat.Option.SPD, True)
-        pc = PETSc.PC().create(stiffness.comm)
-        pc.setOptionsPrefix(prefix + "shared_")
-        pc.setOperators(stiffness)
-        pc.setType("gamg")
-        with linalg.default_options(pc.getOptionsPrefix(), _GAMG):
-            pc.setFromOptions()
-            pc.setUp()
+    def __init__(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> None:
         self._levels = []
-        for level in range(pc.getMGLevels() - 1, 0, -1):
-            interpolation = pc.getMGInterpolation(level)
+        while stiffness.getSize()[0] > _COARSEST and (
+            interpolation := _interpolation(stiffness, _WEAK / 4 ** len(self._levels))
+        ):
             self._levels.append(_Level(stiffness, mass, interpolation))
-            stiffness, mass = pc.getMGSmoother(level - 1).getOperators()[0], _galerkin(mass, interpolation)
+            stiffness, mass = self._levels[-1].coarsened()
         self._levels.append(_Level(stiffness, mass, None))
-        pc.destroy()
         self._depth = 0
         self._coarsest: linalg.Map | None = None
 
@@ -59,8 +57,7 @@ class Multigrid:
         """Prepare for shift K + M, and return that matrix, which the next call overwrites."""
         self._coarsest = None
         for self._depth, level in enumerate(self._levels):  # noqa: B020
-            level.mass.copy(level.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            level.matrix.axpy(shift, level.stiffness, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+            level.matrix = level.combined(shift, 1, level.matrix)
             if shift * level.ratio <= _SMOOTHING_SUFFICES:
                 break
         else:
@@ -86,13 +83,37 @@ class Multigrid:
             level.matrix.SOR(b, x, 1.0, _SOR.LOCAL_SYMMETRIC_SWEEP | _SOR.ZERO_INITIAL_GUESS)
 
 
-def _galerkin(matrix: PETSc.Mat, interpolation: PETSc.Mat) -> PETSc.Mat:
-    product = matrix.ptap(interpolation)
-    return product.copy()  # without the work space of the product
+def _interpolation(matrix: PETSc.Mat, weak: float) -> PETSc.Mat | None:
+    """Smoothed aggregation, or None if it does not coarsen. Each rank aggregates its own rows.
+
+    That needs no communication; GAMG's set-up takes twice as long, and does not speed up on two ranks.
+    """
+    from pyamg.aggregation import standard_aggregation
+    from pyamg.strength import symmetric_strength_of_connection
+
+    comm, own = matrix.comm.tompi4py(), linalg.to_rows(matrix.getDiagonalBlock())
+    own.indptr, own.indices = own.indptr.astype(np.int32, copy=False), own.indices.astype(np.int32, copy=False)
+    groups = standard_aggregation(symmetric_strength_of_connection(own, weak))[0] if own.nnz else own
+    counts = comm.allgather(groups.shape[1] if groups.nnz else 0)
+    if not 0 < sum(counts) < 0.8 * matrix.getSize()[0]:
+        return None
+    rows = (np.ones(groups.nnz), groups.indices[: groups.nnz] + sum(counts[: comm.rank]), groups.indptr)
+    constants = linalg.from_rows(comm, sp.csr_array(rows, (own.shape[0], sum(counts))), counts[comm.rank])
+
+    # One Jacobi step, damped by the spectral radius, which a few power steps approach from below.
+    multiply, diagonal = linalg.multiplier(matrix), own.diagonal()
+    vector = np.random.default_rng(0).normal(size=len(diagonal)) / np.sqrt(diagonal)
+    for _ in range(6):
+        previous, vector = vector, multiply(vector) / diagonal
+    radius = 1.1 * parallel.dot(comm, vector, diagonal * vector) / parallel.dot(comm, previous, diagonal * vector)
+    smoothed = matrix.matMult(constants).copy()
+    smoothed.diagonalScale(linalg.vector(matrix, -4 / (3 * radius) / diagonal))
+    smoothed.axpy(1, constants, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    return smoothed
 
 
 def _small_inverse(matrix: PETSc.Mat) -> linalg.Map:
-    if matrix.getSize()[0] > 500:  # coarsening has stalled, as on a mesh of many pieces
+    if matrix.getSize()[0] > _COARSEST:  # coarsening has stalled, as on a mesh of many pieces
         return linalg.factorised(matrix)
     comm = matrix.comm.tompi4py()
     rows = np.linalg.inv(linalg.gather(matrix).toarray())[slice(*matrix.getOwnershipRange())]

@@ -70,7 +70,7 @@ class Classical:
             shifts = parallel.on_root(space.comm, lambda: poles.common_shifts(spectrum, tol / 20))
             exact = partial(response, system.shifts, amplitudes)
             weights = parallel.on_root(space.comm, lambda: poles.fitted(shifts, spectrum, exact, tol / 4))[:, 0]
-        family = Family(space, self.options_prefix)
+        family = Family(space)
         solutions = family.solve(system.load, shifts, weights, tol / (4 if spectrum else 2))
 
         def coefficients() -> Array:

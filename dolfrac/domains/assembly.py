@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from dolfrac import linalg, parallel
 from dolfrac.domains import cells as reference
 from dolfrac.domains.attachments import attachments
+from dolfrac.domains.cells import coordinate_count
 from dolfrac.parallel import Array
 
 
@@ -111,4 +112,4 @@ def node_coordinates(V: fem.FunctionSpace) -> Array:
     else:
         points = np.zeros((V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, 3))
     points[V.dofmap.list[:, :corners]] = geometry.x[geometry.dofmaps[0][:, :corners]]
-    return points[:, : geometry.dim]
+    return points[:, : coordinate_count(V.mesh)]

@@ -14,6 +14,7 @@ import numpy as np
 from dolfrac import checks, parallel
 from dolfrac.domains import cells as reference
 from dolfrac.domains.attachments import Attachments, Origin, attach
+from dolfrac.domains.cells import coordinate_count
 from dolfrac.domains.distribute import create_mesh, require_room
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array, Comm
@@ -120,7 +121,7 @@ def dimension(domain: Domain) -> int:
     if isinstance(domain, Box):
         return domain.dim
     if isinstance(domain, dolfinx.mesh.Mesh):
-        return int(domain.geometry.dim)
+        return coordinate_count(domain)
     raise InputError(
         f"domain must be a dolfrac.Box or a DOLFINx mesh, not {type(domain).__name__}. "
         "For a file, use dolfrac.read_mesh(path)."

@@ -7,7 +7,7 @@ from functools import cache
 import basix
 import dolfinx.cpp.io
 import numpy as np
-from dolfinx.mesh import CellType
+from dolfinx.mesh import CellType, Mesh
 
 from dolfrac.parallel import Array
 
@@ -110,3 +110,8 @@ def jacobians(element: basix.finite_element.FiniteElement, coordinates: Array, p
     """The derivative of each cell's map at the same reference points: (cell, point, gdim, tdim)."""
     gradients = element.tabulate(1, points)[1:, :, :, 0]
     return np.einsum("cng,tpn->cpgt", coordinates - coordinates[:, :1], gradients, optimize=True)
+
+
+def coordinate_count(mesh: Mesh) -> int:
+    """The geometric dimension. mesh.geometry.dim is 3 for whatever DOLFINx's uniform_refine makes."""
+    return int(mesh.ufl_domain().geometric_dimension)

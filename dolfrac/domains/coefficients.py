@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfrac import parallel
+from dolfrac.domains.cells import coordinate_count
 from dolfrac.domains.data import Datum, as_datum
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array
@@ -33,7 +34,7 @@ class Elliptic:
 
     def sampled(self, mesh: Mesh, degree: int) -> tuple[Any, Any, float, float]:
         """Both coefficients as UFL for that quadrature degree, and the least value of each. Collective."""
-        comm, dim = parallel.lasting(mesh.comm), mesh.geometry.dim
+        comm, dim = parallel.lasting(mesh.comm), coordinate_count(mesh)
         own = mesh.topology.index_map(mesh.topology.dim).size_local
         terms, samples = [], []
         for datum in (*self.diffusion, self.reaction):

@@ -10,6 +10,7 @@ from dolfrac import checks, parallel
 from dolfrac.domains import cells as reference
 from dolfrac.domains.assembly import node_labels
 from dolfrac.domains.attachments import Attachments, Origin, attach, attachments
+from dolfrac.domains.cells import coordinate_count
 from dolfrac.domains.data import geometry_element
 from dolfrac.domains.distribute import create_mesh
 from dolfrac.errors import InputError
@@ -78,7 +79,9 @@ def _derived(mesh: Mesh, cells: Array, kind: str, degree: int, children: Array, 
     numbers = index_map.local_to_global(np.arange(len(geometry.x), dtype=np.int32))
     children = np.broadcast_to(children, (len(cells), *children.shape[-2:]))
     nodes = numbers[geometry.dofmaps[0][cells[:, None, None], children]].reshape(-1, children.shape[2])
-    result = create_mesh(comm, kind, degree, nodes, geometry.x[: index_map.size_local, : geometry.dim], partition=False)
+    result = create_mesh(
+        comm, kind, degree, nodes, geometry.x[: index_map.size_local, : coordinate_count(mesh)], partition=False
+    )
     made = result.topology.original_cell_index - sum(comm.allgather(len(nodes))[: comm.rank])
     corners = children[:, :, : len(reference.nodes(kind, 1))].reshape(len(nodes), len(reference.nodes(kind, 1)))
     origin = Origin(lambda: (mesh, cells[made // children.shape[1]], corners[made]))

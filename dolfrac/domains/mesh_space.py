@@ -18,7 +18,7 @@ from dolfrac.domains.assembly import Unknowns, input_nodes, integral, node_coord
 from dolfrac.domains.attachments import attachments
 from dolfrac.domains.boundary import boundary_facets, facet_keys
 from dolfrac.domains.box import Box, Domain
-from dolfrac.domains.cells import SIMPLICES
+from dolfrac.domains.cells import SIMPLICES, coordinate_count
 from dolfrac.domains.coefficients import Elliptic, as_diffusion
 from dolfrac.domains.data import Datum, as_datum, geometry_element
 from dolfrac.domains.derived import simplicial
@@ -65,7 +65,7 @@ class MeshSpace(Space):
             self.mesh = simplicial(mesh) if simplices else mesh
             self.warnings = attachments(self.mesh).warnings
             self.fresh_warnings = self.warnings[len(attachments(mesh).warnings) :]
-        self.dim = int(self.mesh.geometry.dim)
+        self.dim = coordinate_count(self.mesh)
         self.V = fem.functionspace(self.mesh, ("Lagrange", self.degree))
         self.labels = input_nodes(self.V)
         self.unknowns = Unknowns(self.V, self._fixed())

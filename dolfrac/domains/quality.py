@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from dolfrac import parallel
 from dolfrac.domains import cells as reference
-from dolfrac.domains.cells import Block
+from dolfrac.domains.cells import Block, coordinate_count
 from dolfrac.domains.data import geometry_element
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array
@@ -27,7 +27,7 @@ def check_mesh(mesh: Mesh) -> None:
     if mesh.geometry.x.dtype != np.float64:
         raise InputError("The mesh has single-precision coordinates. Create it with dtype=numpy.float64.")
     with parallel.together(mesh.comm):
-        check_cells(geometry_element(mesh), mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0])
+        check_cells(geometry_element(mesh), mesh.geometry.x[:, : coordinate_count(mesh)], mesh.geometry.dofmaps[0])
 
 
 def check_cells(element: basix.finite_element.FiniteElement, points: Array, cells: Array) -> None:

@@ -11,7 +11,7 @@ from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
 from dolfrac import parallel
-from dolfrac.domains.cells import SIMPLICES
+from dolfrac.domains.cells import SIMPLICES, coordinate_count
 from dolfrac.domains.data import geometry_element
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array, Comm
@@ -81,7 +81,7 @@ def _locate(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
 
     DOLFINx's own collision test has an absolute tolerance, which misplaces points in small domains.
     """
-    tdim, gdim = mesh.topology.dim, mesh.geometry.dim
+    tdim, gdim = mesh.topology.dim, coordinate_count(mesh)
     element = geometry_element(mesh)
     own = np.arange(mesh.topology.index_map(tdim).size_local, dtype=np.int32)
     if not len(own):

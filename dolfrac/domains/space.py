@@ -7,7 +7,7 @@ from typing import Any
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfrac import parallel
+from dolfrac import linalg, parallel
 from dolfrac.domains.data import Datum
 from dolfrac.domains.sides import Sides
 from dolfrac.domains.slabs import Slabs
@@ -52,13 +52,10 @@ class Space:
         """The unknowns of a box as a grid."""
         raise NotImplementedError
 
-    def combined(self, stiffness: float, mass: float) -> PETSc.Mat:
-        """That sum of the two matrices."""
-        matrix = self.mass.copy()
-        matrix.scale(mass)
-        matrix.axpy(stiffness, self.stiffness, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        return matrix
+    @cached_property
+    def combined(self) -> Callable[..., PETSc.Mat]:
+        """combined(a, b) is a stiffness + b mass."""
+        return linalg.combiner(self.stiffness, self.mass)
 
     def spectrum(self, sharp: bool = False) -> tuple[float, float]:
         """An interval that holds the eigenvalues of (stiffness, mass). `sharp` may cost an eigenvalue solve."""
