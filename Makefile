@@ -1,12 +1,12 @@
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo test lint wheel-check benchmarks meshes
+.PHONY: setup demo test test-complex lint wheel-check benchmarks meshes
 
 setup: $(VENV)/ready
 
-$(VENV)/ready: pyproject.toml scripts/setup.sh
-	bash scripts/setup.sh $(VENV)
+.venv/ready: pyproject.toml scripts/setup.sh
+	bash scripts/setup.sh .venv
 
 demo: setup
 	$(BIN)/python demos/lshape.py
@@ -19,6 +19,12 @@ test: setup
 	$(BIN)/python -m pytest -q
 	$(BIN)/mpiexec -n 2 $(BIN)/python -m pytest -q -m mpi
 	$(BIN)/mpiexec -n 3 $(BIN)/python -m pytest -q -m mpi
+
+.venv-complex/ready: pyproject.toml scripts/setup.sh
+	bash scripts/setup.sh .venv-complex complex
+
+test-complex: .venv-complex/ready
+	$(MAKE) --no-print-directory VENV=.venv-complex test
 
 lint: setup
 	$(BIN)/ruff check .

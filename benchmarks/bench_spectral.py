@@ -23,7 +23,7 @@ def assembled(dim, size):
     mesh = (unstructured_disc if dim == 2 else unstructured_cube)(size)
     problem = dolfrac.Problem(mesh, 0.5)
     space = problem._space()
-    return space, space.stiffness, space.mass, space.load(problem._datum(1, "f"))
+    return space, space.stiffness, space.mass, space.load(problem._f)
 
 
 def ours(space, s):

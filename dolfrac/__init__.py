@@ -3,12 +3,16 @@
 The names in `__all__` are the public interface. Every submodule but `quantum` is private.
 """
 
+import warnings as _warnings
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from mpi4py import MPI as _MPI  # noqa: F401  (DOLFINx's wheel needs MPI to be loaded first)
-
 from dolfrac.errors import ConvergenceError, DolfracError, DolfracWarning, InputError
+
+# DOLFINx's wheel needs MPI to be loaded first. Of another MPI's launcher, `launch` says more than mpi4py.
+with _warnings.catch_warnings():
+    _warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+    _import_module("mpi4py.MPI")
 
 if TYPE_CHECKING:
     from dolfrac import quantum

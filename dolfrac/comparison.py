@@ -84,11 +84,11 @@ def compare(
     solutions: dict[Key, Solution] = {}
     rows, skipped, failures = [], [], []
     for operator in ("spectral", "integral"):
-        if operator == "integral" and not problem._plain:
-            reason = "It has no degree, coefficients or Neumann conditions."
-            skipped.append({"operator": operator, "method": "any method", "solver": "any solver", "reason": reason})
+        try:
+            variant = dataclasses.replace(problem, operator=operator)
+        except InputError as error:
+            skipped.append({"operator": operator, "method": "any method", "solver": "any solver", "reason": str(error)})
             continue
-        variant = dataclasses.replace(problem, operator=operator)
         variant.__dict__["_domain"] = problem._domain  # one mesh of the region for all
         for method in methods or (
             Nonlocal(),
@@ -116,7 +116,7 @@ def compare(
                 rows.append(names | _row(solution) | _distance(key, solution, solutions))
                 solutions[key] = solution
     if not rows:
-        raise failures[0]
+        raise failures[0] if failures else InputError("None of these methods applies to this problem.")
     found = list(dict.fromkeys(message for row in rows for message in row["warnings"]))
     warn(found)
     report = {"schema": 1, "s": problem.s, "tol": tol, "rows": rows, "skipped": skipped}

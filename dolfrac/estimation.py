@@ -44,7 +44,7 @@ class Estimate:
         self._problem, self._solver, self._tol, self._layering = problem, solver, tol, layering
         self.report = report = self._figures(problem, gates=True)
         box = problem._box
-        if box and separated(problem._datum(problem.f, "f").source):
+        if box and separated(problem._f.source):
             finest = min(max(max(box.cells), 32), 256)
             sizes = [finest // 4, finest // 2, finest]
             found = [self._figures(self._resized(box.dim, n))["systems"] for n in sizes]
@@ -103,7 +103,7 @@ class Estimate:
             raise failures[-1]
         report = {"schema": 1, "operator": problem.operator, "s": problem.s, "tol": tol, "systems": systems}
         if box and problem.operator == "spectral" and problem._plain:
-            classical |= _structured(box, len(separated(problem._datum(problem.f, "f").source) or ()), tol)
+            classical |= _structured(box, len(separated(problem._f.source) or ()), tol)
             report |= {"dim": box.dim, "cells": list(box.cells), "paper_formulas": _formulas(box.dim, max(box.cells))}
         best = min(classical, key=lambda name: classical[name]["flops"])
         return report | {"skipped": skipped, "classical": classical, "best_classical": best}

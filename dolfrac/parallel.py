@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
-from dolfrac.errors import DolfracError
+from dolfrac import launch
+from dolfrac.errors import DolfracError, InputError
 
 type Array = NDArray[Any]
 type Comm = MPI.Intracomm
@@ -27,6 +28,7 @@ def lasting(comm: Comm) -> Comm:
     Every DOLFINx mesh has a communicator of its own, which dies with it. petsc4py frees parallel objects
     only in a later clean-up on their communicator, so objects made on a mesh's would never be freed.
     """
+    launch.check()
     group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
     ranks = tuple(group.Translate_ranks(None, world))
     group.Free()
@@ -63,6 +65,12 @@ def on_root[T](comm: Comm, task: Callable[[], T]) -> T:
         if comm.rank == 0:
             result = task()
     return comm.bcast(result)
+
+
+def agreed(comm: Comm, what: str, value: object) -> None:
+    """Refuse a value that is not the same on every rank."""
+    if comm.size > 1 and len(set(comm.allgather(repr(value)))) > 1:
+        raise InputError(f"The ranks gave different {what}. Give every rank the same, or each its own communicator.")
 
 
 def total(comm: Comm, values: Array) -> Array:

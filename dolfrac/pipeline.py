@@ -1,5 +1,6 @@
 """Problem -> linear system -> coefficients -> solution."""
 
+import math
 import time
 from typing import Any
 
@@ -55,6 +56,9 @@ def solve(
     exact = None if exact is None else problem._datum(exact, "exact")
     comm = problem._comm
     with parallel.working(comm):
+        parallel.agreed(
+            comm, "settings", (problem.s, problem.operator, problem.degree, problem._box, method, solver, tol)
+        )
         start = time.perf_counter()
         discretization = method._discretize(problem, tol)
         if isinstance(solver, Schrodinger):
@@ -64,6 +68,9 @@ def solve(
         assembled = time.perf_counter()
         result = solver._solve(discretization._system, tol)
         solved = time.perf_counter()
+        energy = space.energy(discretization._load, result.trace)
+        if not math.isfinite(energy):
+            raise InputError("The integral of f u is beyond the range of floating point. Rescale f, or the domain.")
         report = {
             "schema": 1,
             "operator": problem.operator,
@@ -74,7 +81,7 @@ def solve(
             "ranks": comm.size,
             "unknowns": space.size,
             "system_unknowns": discretization._system.whole_size,
-            "energy": space.energy(discretization._load, result.trace),
+            "energy": energy,
             "probes": sample(result.trace).tolist(),
             **({} if exact is None else {"l2_error": space.l2_error(result.trace, exact)}),
             "seconds": comm.bcast({"assemble": assembled - start, "solve": solved - assembled}),

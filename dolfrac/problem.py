@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from dolfrac import checks, parallel
+from dolfrac.domains import fields
 from dolfrac.domains.box import Box, Domain, dimension
 from dolfrac.domains.coefficients import Elliptic, as_diffusion
 from dolfrac.domains.data import Datum, as_datum
@@ -31,7 +32,7 @@ class Problem:
         domain: A `Box` or a DOLFINx mesh.
         s: The order, strictly between 0 and 1.
         f: A number, a formula such as "sin(pi*x)", a callable in DOLFINx's convention (x has the shape
-            (3, n)), a UFL expression or a Function.
+            (3, n)), a UFL expression, a Function, or the name of a field in the mesh file.
         operator: "spectral", the power of the Dirichlet Laplacian, or "integral", the singular integral of
             a function that is 0 everywhere outside the domain. They have different solutions.
         degree: Of the Lagrange elements, from 1 to 3.
@@ -57,12 +58,17 @@ class Problem:
     def __post_init__(self) -> None:
         object.__setattr__(self, "s", checks.number("s", self.s, 0, 1))
         checks.choice("operator", self.operator, ("spectral", "integral"))
-        self._datum(self.f, "f")
+        _ = self._f  # a formula is read now, so that its faults show here
         checks.integer("degree", self.degree, 1, 3)
         if not self._plain and (self.operator == "integral" or dimension(self.domain) > 3):
             raise InputError(
                 "degree, diffusion, reaction and neumann apply to the spectral operator in up to 3 dimensions. "
                 "Leave them out."
+            )
+        if self.operator == "integral" and not self._box and self.domain.topology.dim < dimension(self.domain):  # type: ignore[union-attr]
+            raise InputError(
+                "The integral operator is defined on flat domains, and this mesh is a curve or a surface in space. "
+                "Use the spectral operator, or move a flat mesh into the plane z = 0."
             )
         if self._box and self.region is not None:
             raise InputError("A Box has no tags, so it has no region. Make a smaller Box, or read a tagged mesh.")
@@ -74,7 +80,11 @@ class Problem:
     @cached_property
     def _elliptic(self) -> Elliptic:
         dim = dimension(self.domain)
-        return Elliptic(self.degree, as_diffusion(self.diffusion, dim), as_datum(self.reaction, "reaction", dim, None))
+        return Elliptic(
+            self.degree,
+            as_diffusion(self._resolved(self.diffusion), dim),
+            as_datum(self._resolved(self.reaction), "reaction", dim, None),
+        )
 
     @property
     def _has_neumann(self) -> bool:
@@ -102,7 +112,7 @@ class Problem:
         box = self._box
         if box and self._plain:
             gridless = gridless or box.dim > 3 or math.prod(box.cells) > _SMALL_GRID
-            if gridless and separated(self._datum(self.f, "f").source):
+            if gridless and separated(self._f.source):
                 return SeparableSpace(Sides(box, lumped))
             if box.dim > 3:
                 why = "The grid is needed because f is no sum of products of one-variable formulas, like prod(sin(xi))."
@@ -114,7 +124,14 @@ class Problem:
         return parallel.lasting(self.domain.comm)
 
     def _datum(self, value: Any, name: str) -> Datum:
-        return as_datum(value, name, dimension(self.domain), self.s)
+        return as_datum(self._resolved(value), name, dimension(self.domain), self.s)
+
+    @cached_property
+    def _f(self) -> Datum:
+        return self._datum(self.f, "f")
+
+    def _resolved(self, value: Any) -> Any:
+        return fields.resolved(self.domain, value)
 
     @property
     def _box(self) -> Box | None:

@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfrac import checks, linalg, parallel
 from dolfrac.classical import poles
 from dolfrac.classical.family import Family
+from dolfrac.domains import fields
 from dolfrac.domains.box import Domain, dimension
 from dolfrac.domains.data import as_datum
 from dolfrac.errors import InputError
@@ -38,7 +39,7 @@ class SpectralOperator:
             self._spectrum = space.spectrum()
             self._family = None if space.sides else Family(space)
         self.V: fem.FunctionSpace = space.V
-        self._dim = dimension(domain)
+        self._domain, self._dim = domain, dimension(domain)
         self._shifts: Array | None = None
         self._last: tuple[Array, Array | None] | None = None  # a load, and its solutions for the common shifts
 
@@ -49,7 +50,9 @@ class SpectralOperator:
         """
         orders, space = self._orders(s), self._space
         with parallel.working(space.comm):
-            load = space.load(as_datum(f, "f", self._dim, orders[0] if len(orders) == 1 else None))
+            load = space.load(
+                as_datum(fields.resolved(self._domain, f), "f", self._dim, orders[0] if len(orders) == 1 else None)
+            )
             found = [space.function(values) for values in self._inverse_powers(load, orders)]
         return found if np.ndim(s) else found[0]  # type: ignore[arg-type]
 

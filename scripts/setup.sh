@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Make a virtual environment with dolfrac and its test tools.
-# Usage: scripts/setup.sh FOLDER. Set PYTHON to choose the interpreter.
+# Usage: scripts/setup.sh FOLDER [complex]. Set PYTHON to choose the interpreter.
 set -euo pipefail
 venv=$1
 
@@ -49,6 +49,11 @@ fi
 
 echo "Installing dolfrac and what it needs; the first time takes a minute or two"
 "$venv/bin/python" -m pip install --quiet --editable '.[circuits,dev]'
+if [ "${2:-}" = complex ]; then
+    # The two builds have the same files, so one must go before the other comes.
+    "$venv/bin/python" -m pip uninstall --quiet --yes dolfinx-solver-real dolfinx-solver-complex
+    "$venv/bin/python" -m pip install --quiet 'dolfinx-solver-complex>=0.11,<0.12'
+fi
 
 "$venv/bin/python" - <<'PYTHON'
 import sys

@@ -43,7 +43,7 @@ class Multigrid:
     """V-cycles with one Gauss-Seidel sweep each way, on Galerkin copies of both matrices. All is collective."""
 
     def __init__(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> None:
-        self._levels = []
+        self._levels: list[_Level] = []
         while stiffness.getSize()[0] > _COARSEST and (
             interpolation := _interpolation(stiffness, _WEAK / 4 ** len(self._levels))
         ):

@@ -93,8 +93,11 @@ class ProblemFlags:
     cells: Annotated[str | None, Option(metavar="N[,N...]", help="Cells along each side of the box.")] = None
     mesh: Annotated[str | None, Option(metavar="FILE", help="A mesh file.")] = None
     refine: Annotated[int | None, Option(help="Halve the mesh's edges this often.")] = None
+    size: Annotated[float | None, Option(help="The size of the cells for a .geo file.")] = None
     s: Annotated[str, Option("--s", metavar="S", help="The order, strictly between 0 and 1.")]
-    f: Annotated[str, Option("--f", metavar="EXPR", help="The right-hand side, such as 'sin(pi*x)'.")] = "1"
+    f: Annotated[
+        str, Option("--f", metavar="EXPR", help="A formula such as 'sin(pi*x)', or a field of the mesh file.")
+    ] = "1"
     operator: Annotated[str, Option(metavar="spectral|integral", help="Which fractional Laplacian.")] = "spectral"
     degree: Annotated[int, Option(help="Of the Lagrange elements, 1 to 3.")] = 1
     diffusion: Annotated[str, Option(metavar="EXPR", help="The a of -div(a grad) + c.")] = "1"
@@ -125,8 +128,10 @@ class ProblemFlags:
                 {k: given[k] for k in ("cells", "dim") if k in given},
                 "on --mesh. For a finer one, use --refine.",
             )
-            return dolfrac.read_mesh(self.mesh, refine=(self.refine or 0) + level)
-        _refuse({k: given[k] for k in ("refine",) if k in given}, "on --box. Use more --cells.")
+            return dolfrac.read_mesh(
+                self.mesh, refine=checks.integer("--refine", self.refine or 0, 0) + level, size=self.size
+            )
+        _refuse({k: given[k] for k in ("refine", "size") if k in given}, "on --box. Use more --cells.")
         if self.cells is None:
             raise InputError("--box needs --cells, such as --cells 32.")
         sides = [side.split(":") for side in str(self.box).split(",")]

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 import traceback
 import warnings
 
@@ -9,7 +10,7 @@ from mpi4py import MPI
 
 import typer
 
-from dolfrac import __version__
+from dolfrac import __version__, launch
 from dolfrac.cli import circuit, compare, estimate, info, solve, study
 from dolfrac.errors import DolfracError, DolfracWarning, InputError
 
@@ -37,14 +38,19 @@ def main() -> None:
     """Run a command. Rank 0 alone speaks, and every rank leaves with the same status."""
     world = MPI.COMM_WORLD
     errors = sys.stderr
-    if world.rank > 0:
+    if world.rank > 0 or launch.stray_rank():
         sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115  (for the life of the process)
     warnings.simplefilter("always", DolfracWarning)
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    # PETSc would answer a closed pipe, or a kill, with a page about debuggers.
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
     try:
+        launch.check()
         app(prog_name="dolfrac")
     except DolfracError as error:
         print(f"Error: {error}", file=sys.stderr, flush=True)
+        if launch.stray_rank():
+            time.sleep(1)  # the launcher kills the copy that speaks as soon as another fails
         sys.exit(2 if isinstance(error, InputError) else 1)
     except Exception as error:  # perhaps on this rank alone, while the others wait for it
         if isinstance(error, MemoryError):

@@ -56,6 +56,10 @@ def command(
         if len(set(targets)) < len(targets):
             raise InputError("Two outputs have the same name. Give each its own.")
 
+        if out_extended or plot_extended:
+            integral_by_default = method is None and problem.operator == "integral" and dimension(problem.domain) < 3
+            if isinstance(method, dolfrac.Nonlocal) or integral_by_default:
+                raise InputError("The nonlocal method has no extension in y to write. Add --method extension.")
         place: dict[str, Any] = {}
         if axes is not None or at is not None:
             if out is None and plot is None:

@@ -11,12 +11,19 @@ from dolfrac import linalg, parallel
 from dolfrac.domains import cells as reference
 from dolfrac.domains.attachments import attachments
 from dolfrac.domains.cells import coordinate_count
+from dolfrac.errors import InputError
 from dolfrac.parallel import Array
 
 
 def compiled(form: ufl.Form) -> fem.Form:
     """Compile a form in real arithmetic, whatever PETSc's scalar type. Collective."""
-    return fem.form(form, dtype=np.float64)
+    try:
+        return fem.form(form, dtype=np.float64)
+    except Exception as error:  # cffi, FFCx and DOLFINx each have their own
+        raise InputError(
+            f"DOLFINx cannot compile a form: {str(error).strip()[-300:].rstrip('.')}. "
+            "It needs a C compiler and a writable cache; dolfrac info names what is missing."
+        ) from error
 
 
 def integral(form: ufl.Form) -> float:

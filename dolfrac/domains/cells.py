@@ -25,6 +25,14 @@ DEGREE = {
     "hexahedron": {8: 1, 20: 2, 27: 2, 32: 3, 64: 3},
 }
 
+# DOLFINx does not know this one: gmsh's number of each of its nodes.
+_GMSH_CUBIC_HEXAHEDRON = [
+    *(0, 1, 3, 2, 4, 5, 7, 6, 8, 9, 10, 11, 12, 13, 14, 15),
+    *(16, 17, 19, 18, 22, 23, 20, 21, 24, 25, 26, 27, 28, 29, 31, 30),
+    *(32, 35, 33, 34, 36, 37, 39, 38, 40, 43, 41, 42, 44, 45, 47, 46),
+    *(49, 48, 50, 51, 52, 53, 55, 54, 56, 57, 59, 58, 60, 61, 63, 62),
+]
+
 
 @dataclass(frozen=True)
 class Block:
@@ -94,6 +102,8 @@ def reordered(kind: str, connectivity: Array, convention: str) -> Array:
     if count not in DEGREE.get(kind, ()):
         return connectivity
     complete = lagrange(kind, DEGREE[kind][count]).dim
+    if (convention, complete) == ("gmsh", 64):
+        return connectivity[:, _GMSH_CUBIC_HEXAHEDRON[:count]]
     permutation = getattr(dolfinx.cpp.io, f"perm_{convention}")(CellType[kind], complete)
     return connectivity[:, permutation[:count]]
 

@@ -90,6 +90,8 @@ class MeshSpace(Space):
             raise InputError(
                 f"The problem is singular: {cause}, so constants solve it for f = 0. "
                 "Keep a boundary on which u = 0, or add a positive reaction (--reaction 1)."
+                + " If you meant the volume inside a closed surface, mesh that."
+                * closed
             )
         return fem.locate_dofs_topological(self.V, self.mesh.topology.dim - 1, facets, remote=False)
 

@@ -14,29 +14,36 @@ from dolfrac.domains import subdivision
 from dolfrac.domains.attachments import Attachments, attach
 from dolfrac.domains.cells import RawMesh, fingerprints
 from dolfrac.domains.distribute import create_mesh, require_room
-from dolfrac.domains.formats import msh, xdmf
+from dolfrac.domains.formats import geo, msh, xdmf
 from dolfrac.domains.formats.records import unmarked
 from dolfrac.domains.tidy import tidy
 from dolfrac.errors import InputError, warn
 from dolfrac.parallel import Comm
 
 
-def read_mesh(path: str | PathLike[str], *, refine: int = 0, comm: Comm = MPI.COMM_WORLD) -> Mesh:
-    """Read a mesh file. Collective.
+def read_mesh(
+    path: str | PathLike[str], *, refine: int = 0, size: float | None = None, comm: Comm = MPI.COMM_WORLD
+) -> Mesh:
+    """Read a mesh file: gmsh's, XDMF, VTU, VTK or any other of meshio's formats, or mesh a .geo file. Collective.
 
     The cells of the highest dimension make the domain. Coordinates that are all zero are dropped from
     the end, so a flat mesh becomes two-dimensional.
 
     Args:
         refine: How many times to halve every edge.
+        size: For a .geo file: the size of the cells, in place of those that the file sets.
         comm: The ranks that share the mesh.
     """
     refine = checks.integer("refine", refine, 0, 1000)
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"path must be the name of a file, not {path!r}.")
+    if size is not None and checks.number("size", size, 0) and Path(path).suffix.lower() != ".geo":
+        raise InputError("size applies to .geo files, which are meshed on reading. For a finer mesh, use refine.")
     comm = parallel.lasting(comm)
     raw: RawMesh | None = None
     with parallel.together(comm):
         if comm.rank == 0:
-            raw, sources, warnings = _load(Path(path).expanduser())
+            raw, sources, warnings = _load(Path(path).expanduser(), size)
     first = raw.blocks[0] if raw else None
     kind, dim, degree, count, gdim = comm.bcast(
         raw and first and (first.kind, first.dim, first.degree, len(first.nodes), raw.points.shape[1])
@@ -51,22 +58,27 @@ def read_mesh(path: str | PathLike[str], *, refine: int = 0, comm: Comm = MPI.CO
             cells, points, extras = raw.blocks[0].nodes, raw.points, _extras(raw, sources, warnings)
     mesh = create_mesh(comm, kind, degree, cells, points)
     extras = comm.bcast(extras)
-    attach(mesh, replace(extras, recipe={"path": extras.sources[0], "refine": refine}))
+    attach(mesh, replace(extras, recipe={"path": extras.sources[0], "refine": refine, "size": size}))
     warn(extras.warnings)
     return mesh
 
 
-def _load(path: Path) -> tuple[RawMesh, list[Path], tuple[str, ...]]:
+def _load(path: Path, size: float | None) -> tuple[RawMesh, list[Path], tuple[str, ...]]:
     try:
+        if path.exists() and not path.is_file():
+            raise ValueError("it is no regular file")
+        checks.require_memory(6.0 * path.stat().st_size, f"Reading '{path}'", "Use a coarser mesh.")
         content = unmarked(path.read_bytes())
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
-        hint = "" if not path.parent.is_dir() else checks.suggestion(path.name, [p.name for p in path.parent.iterdir()])
+        hint = checks.suggestion(path.name, [other.name for other in path.parent.glob("*") if other != path])
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot open the mesh file '{path}': {reason}. Check the path.{hint}") from None
     if not content.strip():
         raise InputError(f"The mesh file '{path}' is empty. Export the mesh again.")
     try:
-        raw, companions = _parse(path, content)
+        raw, companions = geo.read(path, size) if path.suffix.lower() == ".geo" else _parse(path, content)
     except InputError:
         raise
     except Exception as error:
@@ -85,10 +97,11 @@ def _load(path: Path) -> tuple[RawMesh, list[Path], tuple[str, ...]]:
 def _parse(path: Path, content: bytes) -> tuple[RawMesh, list[Path]]:
     if path.suffix.lower() in (".xdmf", ".xmf"):
         return xdmf.read(path, content)
-    if version := msh.version(content):
-        if not version.startswith(("2", "4.1")):
-            raise InputError(f"'{path}' has gmsh's format {version}. Save it again as 4.1 or 2.2.")
+    version = msh.version(content)
+    if version and version.startswith(("2", "4")):
         return msh.read(content), []
+    if version or content.lstrip().startswith(b"$NOD"):
+        raise InputError(f"'{path}' has gmsh's format {version or 1}. Save it again as 4.1 or 2.2.")
     from dolfrac.domains.formats import others
 
     forms = others.formats(path)

@@ -35,8 +35,7 @@ def as_points(comm: Comm, points: Any, dim: int) -> Array:
             raise InputError(f"Each point needs {dim} coordinate(s), but the points have the shape {array.shape}.")
         if not np.isfinite(array).all():
             raise InputError("A point has a coordinate that is not finite.")
-    if len(set(comm.allgather(zlib.crc32(np.ascontiguousarray(array + 0.0))))) > 1:
-        raise InputError("The ranks gave different points. Give every rank the same ones.")
+    parallel.agreed(comm, "points", zlib.crc32(np.ascontiguousarray(array + 0.0)))
     return array
 
 

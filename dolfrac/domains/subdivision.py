@@ -16,7 +16,7 @@ _CHILDREN = {
         *([9, 8, 7, 5], [9, 8, 6, 5], [8, 7, 5, 4], [8, 6, 5, 4]),
     ],
 }
-_DENOMINATOR = 6**3  # of the weight of a vertex in any node of a child
+_DENOMINATOR = 12**3  # of the weight of a vertex in any node of a child
 
 type _Cut = tuple[Block, str, Array]  # a block, its children's kind, and their vertices in the reference cell
 
@@ -27,7 +27,7 @@ def refined(raw: RawMesh) -> RawMesh:
 
 
 def completed(raw: RawMesh) -> RawMesh:
-    """Give all cells the full set of nodes of the highest order among them."""
+    """Give all cells the full set of nodes of the highest order among them, shared with their neighbours."""
     return _rebuilt(raw, [_whole(block) for block in raw.blocks])
 
 

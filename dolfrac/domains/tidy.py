@@ -31,7 +31,7 @@ def tidy(raw: RawMesh) -> tuple[RawMesh, tuple[str, ...]]:
     if len({block.kind for block in cells}) > 1:
         warnings = ("The mesh mixes triangles and quadrilaterals, so each quadrilateral is split in two.",)
         raw = subdivision.triangulated(raw)
-    elif len(cells) > 1 or cells[0].nodes.shape[1] != len(reference.nodes(cells[0].kind, cells[0].degree)):
+    elif any(block.degree > 1 for block in cells):  # DOLFINx crashes if neighbours do not share their edges' nodes
         raw = subdivision.completed(raw)
     raw = replace(raw, blocks=_merged(raw.blocks))
     block = raw.blocks[0]

@@ -58,7 +58,7 @@ class Layering:
         most = min(max(32, across), 1024) if self.assembly == "cylinder" else None
         modes = parallel.on_root(space.comm, lambda: self._modes(problem.s, spectrum, tol / 2, most))
         report, warnings = self._assess(modes, spectrum, tol)
-        return systems.discretization(space, problem._datum(problem.f, "f"), modes, self.assembly, report, warnings)
+        return systems.discretization(space, problem._f, modes, self.assembly, report, warnings)
 
     def _gamma(self, s: float) -> float:
         return 1.0 if self.y_mesh == "uniform" else float(self.gamma or partition.default_gamma(s))

@@ -48,7 +48,7 @@ class Extension(Layering):
                 "to 2. For this domain, use the spectral operator."
             )
         space = problem._mesh_space(simplices=not problem._box)
-        load = space.load(problem._datum(problem.f, "f"))
+        load = space.load(problem._f)
         enlarged = Enlarged(space, problem.s)
         spectrum = enlarged.spectrum()
         modes = parallel.on_root(space.comm, lambda: self._modes(problem.s, spectrum, tol / 2))

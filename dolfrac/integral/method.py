@@ -32,7 +32,7 @@ class Nonlocal:
         space = problem._mesh_space(simplices=True)
         if not space.box:
             dense.require_room(space)
-        load = space.load(problem._datum(problem.f, "f"))
+        load = space.load(problem._f)
         system: dense.DenseSystem | toeplitz.ToeplitzSystem
         if space.box:
             system = toeplitz.ToeplitzSystem(space, space.box, load, problem.s, tol / 2)

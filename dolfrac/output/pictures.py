@@ -1,16 +1,12 @@
 """One picture of a solution, drawn on rank 0."""
 
-import pickle
-import subprocess
-import sys
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from dolfinx import fem
 
-from dolfrac import parallel
+from dolfrac import parallel, scripts
 from dolfrac.domains.attachments import attachments
 from dolfrac.domains.layered import Layered, extrudable
 from dolfrac.errors import InputError
@@ -44,17 +40,11 @@ def plot(path: str | PathLike[str] | None, field: fem.Function | Layered, title:
 
 def _render(scene: dict[str, Any], path: Path | None) -> None:
     """Draw in a process of its own, because VTK kills its process where there is no OpenGL."""
-    scene = {key: np.asarray(value) if isinstance(value, np.ndarray) else value for key, value in scene.items()}
-    command = [sys.executable, "-P", str(Path(__file__).with_name("render.py"))]
-    run = subprocess.run(command, input=pickle.dumps((scene, path)), capture_output=True, check=False)
-    if run.returncode != 0:
-        last = run.stderr.decode(errors="replace").strip().rpartition("\n")[2][:300]
-        cure = (
-            ""
-            if run.returncode == 2
-            else (
-                " PyVista needs OpenGL: on Debian or Ubuntu, apt-get install libegl1 libgl1-mesa-dri libosmesa6."
-                " Saving for ParaView needs none of that."
-            )
+    status, reason = scripts.run(Path(__file__).with_name("render.py"), (scene, path))
+    if status == scripts.REFUSED:
+        raise InputError(f"Cannot draw the picture: {reason}")
+    if status:
+        raise InputError(
+            f"Cannot draw the picture: {reason.rstrip('.')}. PyVista needs OpenGL: on Debian or Ubuntu, "
+            "apt-get install libegl1 libgl1-mesa-dri libosmesa6. Saving for ParaView needs none of that."
         )
-        raise InputError(f"Cannot draw the picture: {last or f'signal {-run.returncode}'}{cure}")

@@ -11,7 +11,7 @@ from os import PathLike
 from pathlib import Path
 
 from dolfrac import parallel
-from dolfrac.errors import InputError
+from dolfrac.errors import DolfracError, InputError
 from dolfrac.parallel import Comm
 
 
@@ -52,8 +52,11 @@ def staged(comm: Comm, target: Path) -> Iterator[Path]:
         yield folder / target.name
         comm.Barrier()
         parallel.on_root(comm, lambda: _publish(folder, target))
-    except OSError as error:
-        raise InputError(f"Cannot write '{target}': {error.strerror or error}. Choose another place.") from error
+    except DolfracError:
+        raise
+    except (OSError, RuntimeError) as error:  # DOLFINx raises the second when HDF5 fails
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot write '{target}': {reason}. Is the disk full? Choose another place.") from error
     finally:
         if comm.rank == 0:
             shutil.rmtree(folder, ignore_errors=True)

@@ -37,8 +37,7 @@ def as_system(A: Any, b: Any, comm: Comm) -> MatrixSystem:
         rhs = _numbers(b, "b")
         if rhs.shape not in ((shape[0],), (shape[0], 1)):
             raise InputError(f"b must have the {shape[0]} entries that A has rows, but its shape is {rhs.shape}.")
-    if len(set(comm.allgather((shape, zlib.crc32(rhs), whole and zlib.crc32(rows.data))))) > 1:
-        raise InputError("The ranks gave different systems. For one on each rank, pass comm=MPI.COMM_SELF.")
+    parallel.agreed(comm, "systems", (shape, zlib.crc32(rhs), whole and zlib.crc32(rows.data)))
     matrix = linalg.from_rows(comm, rows[parallel.share(comm, shape[0])] if whole else rows)
 
     skew = matrix.transpose(PETSc.Mat())

@@ -1,4 +1,4 @@
-"""Gmsh's formats 2.2 and 4.1, as text or binary.
+"""Gmsh's formats 2.2, 4.0 and 4.1, as text or binary.
 
 The gmsh library is not used, because it needs OpenGL and runs as a script any file that it does not
 recognise. meshio is not used, because it fails on files saved with Mesh.SaveAll.
@@ -66,7 +66,8 @@ class _Section:
             rows = self.take("f", count * (1 + width)).reshape(count, 1 + width)
             return rows[:, 0].astype(np.int64), rows[:, 1:]
         dtype = np.dtype([("tag", f"{self.order}i4"), ("values", f"{self.order}f8", (width,))])
-        records = np.frombuffer(self.body, dtype, count)
+        records = np.frombuffer(self.body, dtype, count, self.at)
+        self.at += records.nbytes
         return records["tag"].astype(np.int64), records["values"].astype(float)
 
 
@@ -90,9 +91,10 @@ def read(content: bytes) -> RawMesh:
         node_tags, points = nodes.table(int(nodes.line()), 3)
         elements = list(_elements_2(sections["Elements"][0]))
     else:
-        node_tags, points = _nodes_4(sections["Nodes"][0])
-        groups = _entities_4(sections["Entities"][0]) if "Entities" in sections else {}
-        elements = list(_elements_4(sections["Elements"][0], groups))
+        old = float(number) == 4  # 4.0 has shorter headers, with the entity before its dimension, and ints for tags
+        node_tags, points = _nodes_4(sections["Nodes"][0], old)
+        groups = _entities_4(sections["Entities"][0], old) if "Entities" in sections else {}
+        elements = list(_elements_4(sections["Elements"][0], groups, old))
 
     sorter = np.argsort(node_tags)
     if (np.diff(node_tags[sorter]) == 0).any():
@@ -146,34 +148,38 @@ def _elements_2(section: _Section) -> Iterator[_Elements]:
         yield int(element_type), rows[:, 0], rows[:, 1 + labels :], groups
 
 
-def _entities_4(section: _Section) -> dict[tuple[int, int], Array]:
+def _entities_4(section: _Section, old: bool) -> dict[tuple[int, int], Array]:
     groups = {}
     for dim, count in enumerate(section.take("u", 4)):
         for _ in range(count):
             tag = section.one("i")
-            section.take("f", 6 if dim else 3)
+            section.take("f", 6 if dim or old else 3)
             groups[dim, tag] = np.abs(section.take("i", section.one("u")))
             if dim:
                 section.take("i", section.one("u"))
     return groups
 
 
-def _nodes_4(section: _Section) -> tuple[Array, Array]:
+def _nodes_4(section: _Section, old: bool) -> tuple[Array, Array]:
     tags, points = [np.zeros(0, np.int64)], [np.zeros((0, 3))]
-    for _ in range(section.take("u", 4)[0]):
-        (dim, _, parametric), count = section.take("i", 3), section.one("u")
-        width = 3 + dim * parametric
-        tags.append(section.take("u", count))
-        points.append(section.take("f", count * width).reshape(count, width)[:, :3])
+    for _ in range(section.take("u", 2 if old else 4)[0]):
+        header, count = section.take("i", 3), section.one("u")
+        width = 3 + header[int(old)] * header[2]  # parametric nodes have a coordinate more for each dimension
+        if old:
+            own, coordinates = section.table(count, width)
+        else:
+            own, coordinates = section.take("u", count), section.take("f", count * width).reshape(count, width)
+        tags.append(own)
+        points.append(coordinates[:, :3])
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(section: _Section, groups: dict[tuple[int, int], Array]) -> Iterator[_Elements]:
-    for _ in range(section.take("u", 4)[0]):
+def _elements_4(section: _Section, groups: dict[tuple[int, int], Array], old: bool) -> Iterator[_Elements]:
+    for _ in range(section.take("u", 2 if old else 4)[0]):
         (dim, entity, element_type), count = section.take("i", 3), section.one("u")
         width = 1 + _node_count(element_type)
-        rows = section.take("u", count * width).reshape(count, width)
-        tags = {int(tag): np.arange(count) for tag in groups.get((dim, entity), ())}
+        rows = section.take("i" if old else "u", count * width).reshape(count, width)
+        tags = {int(tag): np.arange(count) for tag in groups.get((entity, dim) if old else (dim, entity), ())}
         yield int(element_type), rows[:, 0], rows[:, 1:], tags
 
 

@@ -13,23 +13,27 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from dolfrac import scripts
 from dolfrac.domains.cells import Block, RawMesh, reordered
 from dolfrac.domains.formats.tags import labelled
 
 _KINDS = {"vertex": "point", "line": "interval", "curve": "interval", "quad": "quadrilateral"}
 _KINDS |= {"tetra": "tetrahedron", "wedge": "prism"}
 _KINDS |= {name: name for name in ("triangle", "quadrilateral", "tetrahedron", "hexahedron", "pyramid")}
-_NO_MESHES = (".svg", ".xdmf", ".xmf")
+_FORMATS = {
+    ending: forms for ending, forms in meshio.extension_to_filetypes.items() if forms not in (["svg"], ["xdmf"])
+}
+_FORMATS |= {".vtp": ["vtu"]}
 
 
 def endings() -> list[str]:
-    return [ending for ending in meshio.extension_to_filetypes if ending not in _NO_MESHES]
+    return list(_FORMATS)
 
 
 def formats(path: Path) -> list[str]:
     """The formats that the name of the file allows."""
     name = path.name.lower()
-    return [form for ending in endings() if name.endswith(ending) for form in meshio.extension_to_filetypes[ending]]
+    return [form for ending in endings() if name.endswith(ending) for form in _FORMATS[ending]]
 
 
 def read(path: Path, content: bytes, form: str) -> RawMesh:
@@ -38,7 +42,17 @@ def read(path: Path, content: bytes, form: str) -> RawMesh:
         if len(content) != path.stat().st_size:
             path = Path(folder) / path.name
             path.write_bytes(content)
-        mesh = _guarded(path, form)
+        try:
+            mesh = _guarded(path, form)
+        except Exception:
+            # VTK's own readers know more variants: polygonal data, several pieces, other compressors.
+            plain = Path(folder) / "plain.vtu"
+            if (
+                form not in ("vtk", "vtu")
+                or scripts.run(Path(__file__).with_name("run_vtk.py"), (str(path), str(plain)))[0]
+            ):
+                raise
+            mesh = _guarded(plain, "vtu")
     blocks = [_block(cells) for cells in mesh.cells]
     scalars = {
         name: [np.ravel(part) for part in parts]
