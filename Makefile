@@ -16,7 +16,7 @@ test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 100
 
 test: setup
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 	$(BIN)/mpiexec -n 2 $(BIN)/python -m pytest -q -m mpi
 	$(BIN)/mpiexec -n 3 $(BIN)/python -m pytest -q -m mpi
 

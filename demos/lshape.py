@@ -5,31 +5,25 @@ Its finite element system A x = b is solved once by PETSc, and once as the stead
 du/dt = -A u + b, which the warped phase turns into a Hamiltonian system.
 """
 
-from pathlib import Path
-
-from mpi4py import MPI
-
 import dolfrac
 
+from common import MESHES, RESULTS, output, say
 
-def main(results=Path("results")):
-    results.mkdir(exist_ok=True)
-    mesh = dolfrac.read_mesh(Path(__file__).parents[1] / "meshes" / "lshape.msh")
-    problem = dolfrac.Problem(mesh, s=0.3, f=1.0)
 
+def main(results=RESULTS):
+    problem = dolfrac.Problem(dolfrac.read_mesh(MESHES / "lshape.msh", refine=1), s=0.5, f=1.0)
     classical = dolfrac.solve(problem)
     quantum = dolfrac.solve(problem, solver=dolfrac.Schrodinger())
     distance = quantum.l2_error(classical.u) / classical.l2_error(0)
-
-    quantum.save(results / "lshape.xdmf")
-    if MPI.COMM_WORLD.rank == 0:
-        print(f"L-shape, s = 0.3, {classical.report['unknowns']} unknowns")
-        print(f"  energy by PETSc               {classical.report['energy']:.8f}")
-        print(f"  energy by Schrödingerization  {quantum.report['energy']:.8f}")
-        print(f"  relative L2 distance          {distance:.1e}")
-        print(f"  qubits emulated               {quantum.report['schrodinger']['qubits']}")
-        print(f"Writing {results / 'lshape.xdmf'} for ParaView, and {results / 'lshape.png'}")
-    quantum.plot(results / "lshape.png")
+    say(
+        f"L-shape, s = 0.5, {classical.report['unknowns']} unknowns",
+        f"  energy by PETSc               {classical.report['energy']:.8f}",
+        f"  energy by Schrödingerization  {quantum.report['energy']:.8f}",
+        f"  relative L2 distance          {distance:.1e}",
+        f"  qubits emulated               {quantum.report['schrodinger']['qubits']}",
+    )
+    quantum.save(output(results, "lshape.xdmf"))
+    quantum.plot(output(results, "lshape.png"))
     return distance
 
 

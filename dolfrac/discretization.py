@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import Any, ClassVar, Protocol
 
 import scipy.sparse as sp
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 from dolfrac import linalg
 from dolfrac.domains.layered import Layered
 from dolfrac.domains.space import Space, Values
+from dolfrac.output import matrices
 from dolfrac.parallel import Array
 from dolfrac.problem import Problem
 from dolfrac.system import LinearSystem, Result
@@ -43,6 +45,10 @@ class Discretization:
         system = self._with_matrix()._system
         matrix = linalg.from_rows(system.comm, linalg.to_rows(system.matrix))
         return matrix, linalg.vector(matrix, system.rhs)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write what `to_scipy` gives: Matrix Market to A.mtx and A_b.mtx, or A and then b to a .petsc file."""
+        matrices.save(path, self._with_matrix()._system)
 
     def points(self) -> Array:
         """The free nodes, of shape (n, d): in the mesh's input order, or on a Box with x1 slowest."""

@@ -78,7 +78,7 @@ class Solution:
         return plane.function(values[start : start + len(plane.points)])
 
     def save(self, path: str | PathLike[str], *, extended: bool = False, axes: Any = None, at: Any = None) -> None:
-        """Write u, or U on the cylinder, in the format that the ending names: .xdmf or .vtu.
+        """Write u, or U on the cylinder, in the format that the ending names: .xdmf, .vtu, .pvd, .bp or .csv.
 
         With `axes` or `at`, and always in more than three dimensions, it writes that `slice`. An earlier
         file is replaced only once the new one is complete.

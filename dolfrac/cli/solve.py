@@ -1,5 +1,6 @@
 """`dolfrac solve`."""
 
+import warnings
 from typing import Annotated, Any
 
 from typer import Option
@@ -30,8 +31,9 @@ def command(
     tol: Tol = 1e-6,
     exact: Exact = None,
     probe: Probes = None,
-    out: Annotated[str | None, Option(metavar="FILE", help="Save u: .xdmf or .vtu.")] = None,
+    out: Annotated[str | None, Option(metavar="FILE", help="Save u: .xdmf, .vtu, .pvd, .bp or .csv.")] = None,
     out_extended: Annotated[str | None, Option(metavar="FILE", help="Save U on the cylinder.")] = None,
+    out_system: Annotated[str | None, Option(metavar="FILE", help="Save A and b: .mtx or .petsc.")] = None,
     plot: Plot = None,
     plot_extended: Annotated[str | None, Option(metavar="FILE", help="Save a picture of U.")] = None,
     axes: Annotated[str | None, Option(metavar="I[,J]", help="Write a slice of a box along xI and xJ.")] = None,
@@ -43,12 +45,18 @@ def command(
         from dolfrac import checks
         from dolfrac.domains.attachments import attachments
         from dolfrac.domains.box import dimension
-        from dolfrac.output import files, pictures, staging
+        from dolfrac.output import files, matrices, pictures, staging
         from dolfrac.solution import slice_place
 
         method, solver = method_flags.build(), solver_flags.build()
         problem = problem_flags.problem()
-        wanted = (out, files), (out_extended, files), (plot, pictures), (plot_extended, pictures)
+        wanted = (
+            (out, files),
+            (out_extended, files),
+            (out_system, matrices),
+            (plot, pictures),
+            (plot_extended, pictures),
+        )
         inputs = attachments(problem.domain).sources
         targets = [
             staging.writable(problem._comm, path, kind.ENDINGS, inputs) for path, kind in wanted if path is not None
@@ -73,6 +81,9 @@ def command(
             slice_place(problem, **place)
 
         solution = dolfrac.solve(problem, method, solver, tol=tol, exact=exact, probes=points(probe, problem))
+        if out_system is not None:
+            with warnings.catch_warnings(action="ignore"):  # the solve has given them
+                dolfrac.discretize(problem, method, tol=tol).save(out_system)
         for path, write, extended in (
             (out, solution.save, False),
             (out_extended, solution.save, True),

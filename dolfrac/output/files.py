@@ -1,4 +1,4 @@
-"""Files for ParaView."""
+"""Files for ParaView, and tables."""
 
 from collections.abc import Callable, Iterable
 from os import PathLike
@@ -30,8 +30,8 @@ def save(path: str | PathLike[str], field: fem.Function | Layered) -> None:
         frames = [(0.0, field)]
     elif extrudable(field.base):
         frames = [(0.0, field.function())]
-    elif target.suffix.lower() == ".vtu":
-        raise InputError("This cylinder is saved as a series in y, which a .vtu file cannot hold. Use .xdmf.")
+    elif target.suffix.lower() in (".vtu", ".csv"):
+        raise InputError(f"This cylinder is a series in y, which {target.suffix} cannot hold. Use .xdmf, .pvd or .bp.")
     else:
         layers = zip(field.heights, field.layers().T, strict=True)
         frames = ((float(y), field.base.function(values, name="U")) for y, values in layers)
@@ -48,13 +48,32 @@ def _xdmf(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
             if shown is None:
                 if degree != geometry_element(mesh).degree:
                     mesh = fem.interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, degree))
-                shown = fem.Function(
-                    fem.functionspace(mesh, ("Lagrange", degree)), name=function.name, dtype=np.float64
-                )
+                space = fem.functionspace(mesh, ("Lagrange", degree))
+                shown = fem.Function(space, name=function.name, dtype=np.float64)
                 file.write_mesh(mesh)
             sampled = grids.nodal(function, degree)
             shown.x.array[shown.function_space.dofmap.list] = sampled.x.array[sampled.function_space.dofmap.list]
             file.write_function(shown, time)
+
+
+def _pvd(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
+    with io.VTKFile(comm, path, "w") as file:
+        for time, function in frames:
+            file.write_function(grids.nodal(function, grids.full_degree(function)), time)
+
+
+def _vtx(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
+    if not hasattr(io, "VTXWriter"):
+        raise InputError("This DOLFINx was built without ADIOS2, so it cannot write .bp. Use .xdmf.")
+    writer = shown = None
+    for time, function in frames:
+        sampled = grids.nodal(function, grids.full_degree(function))
+        if writer is None or shown is None:
+            writer, shown = io.VTXWriter(comm, path, [sampled], "BP4"), sampled
+        shown.x.array[:] = sampled.x.array
+        writer.write(time)
+    assert writer
+    writer.close()
 
 
 def _vtu(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
@@ -70,5 +89,18 @@ def _vtu(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
             meshio.Mesh(points, [(kind, grid.cells)], {function.name: grid.values}).write(path, "vtu")
 
 
-_WRITERS: dict[str, Callable[[parallel.Comm, Path, _Frames], None]] = {".xdmf": _xdmf, ".vtu": _vtu}
+def _csv(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
+    """A row for each node, sorted by its coordinates."""
+    ((_, function),) = frames
+    grid = grids.gathered(function)
+    with parallel.together(comm):
+        if grid is not None:
+            dim = grid.points.shape[1]
+            axes = ["x1", "x2", "y"] if function.name == "U" and dim == 3 else list("xyz"[:dim])
+            table = np.column_stack([grid.points, grid.values])[np.lexsort(grid.points.T[::-1])]
+            np.savetxt(path, table, "%.17g", ",", header=",".join([*axes, function.name]), comments="")
+
+
+_WRITERS: dict[str, Callable[[parallel.Comm, Path, _Frames], None]]
+_WRITERS = {".xdmf": _xdmf, ".vtu": _vtu, ".pvd": _pvd, ".bp": _vtx, ".csv": _csv}
 ENDINGS = tuple(_WRITERS)

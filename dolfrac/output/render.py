@@ -50,80 +50,116 @@ def _polyline(scene: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     return np.insert(x[cells].ravel(), gaps, np.nan), np.insert(scene["values"][cells].ravel(), gaps, np.nan)
 
 
-def _stretched(y: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """Heights on a scale from 0 to 1 that gives every layer the same thickness."""
-    return np.interp(y, heights, np.linspace(0, 1, len(heights)))
+def _frame(scene: dict[str, Any]) -> tuple[np.ndarray, list[str], list[list[str]]]:
+    """Where to draw the points, the axes' titles, and their labels at equal steps.
+
+    Over a flat domain the third axis is the value. The y of a cylinder is stretched, so that every layer
+    is equally thick and the graded ones can be seen; its labels are true heights.
+    """
+    points, heights, dim = scene["points"], scene.get("heights"), scene["points"].shape[1]
+    flat = dim == 2 and scene["kind"] != "interval"
+    true = np.column_stack([points, scene["values"]]) if flat else np.pad(points, ((0, 0), (0, 3 - dim)))
+    low, spans = true.min(axis=0), np.ptp(true, axis=0)
+    width = spans[: dim - (heights is not None)].max()
+    shown, titles = (true - low) / width, [*(scene["labels"] or "xy"), scene["name"] if flat else "z"]
+    ticks = [
+        np.linspace(start, start + span, 5 if span > 0.6 * width else 3) for start, span in zip(low, spans, strict=True)
+    ]
+    if flat:
+        shown[:, 2], ticks[2] = 0.42 * (true[:, 2] - low[2]) / (spans[2] or 1), low[2] + spans[2] * np.linspace(0, 1, 3)
+    ticks = [np.where(np.abs(values) < 1e-9 * span, 0, values) for values, span in zip(ticks, spans, strict=True)]
+    if heights is not None:
+        steps = np.linspace(0, 1, len(heights))
+        titles[:dim] = [*(["x"] if dim == 2 else ["x1", "x2"]), "y (stretched)"]
+        shown[:, dim - 1], ticks[dim - 1] = (
+            np.interp(points[:, -1], heights, steps),
+            np.interp(np.linspace(0, 1, 5), steps, heights),
+        )
+    return shown, titles, [[f"{value:.3g}" for value in values] for values in ticks]
+
+
+def _axes(plotter: Any, size: np.ndarray, titles: list[str], labels: list[list[str]]) -> None:
+    """Grid lines on the far sides, and upright labels on the near edges. VTK's own run into each other."""
+    # For each axis: the corner where its labelled edge starts, and the way out from there.
+    edges = [((0, 0, 0), (0, -1, -0.3)), ((1, 0, 0), (1, 0, -0.3)), ((0, 0, 0), (-0.85, -0.55, 0))]
+    lines, places, texts = [], [], []
+    for axis, (corner, outward) in enumerate(edges):
+        if not size[axis]:
+            continue
+        along, start = np.eye(3)[axis] * size, size * corner
+        for share, label in zip(np.linspace(0, 1, len(labels[axis])), labels[axis], strict=True):
+            places.append(start + share * along + 0.055 * np.array(outward))
+            texts.append(label)
+            for other in {0, 1, 2} - {axis}:
+                base = share * along + np.eye(3)[1] * size * (1 not in (axis, other))
+                lines += [base, base + np.eye(3)[other] * size]
+        places.append(start + along / 2 + (0.13 + 0.008 * len(titles[axis])) * np.array(outward))
+        texts.append(titles[axis])
+    plotter.add_lines(np.array(lines), color="silver", width=1)
+    style = {"shape": None, "show_points": False, "always_visible": True, "bold": False, "font_size": 19}
+    plotter.add_point_labels(
+        np.array(places), texts, justification_horizontal="center", justification_vertical="center", **style
+    )
 
 
 def body(scene: dict[str, Any], path: Path | None) -> None:
     """A surface over a flat domain, colours on a curved one, or slices through a volume."""
     import pyvista
 
-    points, values, name = scene["points"], scene["values"], scene["name"]
-    dim, heights = points.shape[1], scene.get("heights")
+    values, name = scene["values"], scene["name"]
     plotter = pyvista.Plotter(off_screen=path is not None, window_size=(1200, 900))
-    plotter.add_text(scene["title"], position="upper_edge", font_size=13)
-    if dim == 1:
-        chart = pyvista.Chart2D(x_label=(scene["labels"] or "x")[0], y_label=name, size=(1, 0.93))
+    title = plotter.add_text(scene["title"], position=(0.5, 0.98), viewport=True, font_size=12)
+    title.prop.justification_horizontal, title.prop.justification_vertical = "center", "top"
+    if scene["points"].shape[1] == 1:
+        chart = pyvista.Chart2D(x_label=(scene["labels"] or "x")[0], y_label=name, size=(1, 0.9))
         chart.line(*_polyline(scene), width=3)
         plotter.add_chart(chart)
         plotter.show()
         return
 
-    flat = dim == 2 and scene["kind"] != "interval"
-    true = np.column_stack([points, values]) if flat else np.pad(points, ((0, 0), (0, 3 - dim)))
-    low, high = true.min(axis=0), true.max(axis=0)
-    titles = [*(scene["labels"] or "xy"), name if flat else "z"]
-    shown = (true - low) / np.ptp(points[:, : dim - (heights is not None)], axis=0).max()
-    if flat:
-        shown[:, 2] *= 0.45 / (shown[:, 2].max() or 1)
-    if heights is not None:
-        titles[:dim] = [*(["x"] if dim == 2 else ["x1", "x2"]), "layer in y"]
-        shown[:, dim - 1] = 0.8 * _stretched(points[:, -1], heights)
-        high[dim - 1] = len(heights) - 1
+    shown, titles, labels = _frame(scene)
     kind = (_VTK_LINEAR if scene["degree"] == 1 else _VTK_CURVED)[scene["kind"]]
     cells = np.column_stack([np.full(len(scene["cells"]), scene["cells"].shape[1]), scene["cells"]])
     grid = pyvista.UnstructuredGrid(cells.ravel(), np.full(len(cells), kind, dtype=np.uint8), shown)
     grid.point_data[name] = values
-
-    bar = {"title": name + "\n", "vertical": True, "position_x": 0.87, "position_y": 0.25, "height": 0.5}
-    bar |= {"width": 0.05, "fmt": "%.3g", "title_font_size": 22, "label_font_size": 16}
+    bar = {"title": name + "\n", "vertical": True, "position_x": 0.89, "position_y": 0.25, "height": 0.5}
+    bar |= {"width": 0.05, "fmt": "%.3g", "title_font_size": 22, "label_font_size": 17}
     style = {"scalars": name, "scalar_bar_args": bar, "ambient": 0.35, "diffuse": 0.7, **colours(values)}
     if scene["kind"] in ("tetrahedron", "hexahedron", "prism"):
-        skin = grid.extract_surface(algorithm="dataset_surface")
-        plotter.add_mesh(skin, color="lightgray", opacity=0.12)
-        peak = 0.999 * shown[np.abs(values).argmax()] + 0.001 * np.array(grid.center)
-        plotter.add_mesh(grid.slice_orthogonal(*peak).combine(), **style | {"lighting": False})
+        _slices(plotter, grid, shown[np.abs(values).argmax()], style | {"lighting": False}, "heights" in scene)
     else:
         edges = grid.n_cells <= _FEW_CELLS and scene["degree"] == 1
-        plotter.add_mesh(grid, show_edges=edges, edge_opacity=0.25, line_width=1 if flat else 3, **style)
-    plotter.show_bounds(
-        axes_ranges=np.column_stack([low, high]).ravel(),
-        **dict(zip(("xtitle", "ytitle", "ztitle"), titles, strict=True)),
-        n_xlabels=3,
-        n_ylabels=3,
-        n_zlabels=3,
-        fmt="%.3g",
-        font_size=14,
-        grid="back",
-        location="outer",
-        use_3d_text=False,
-    )
-    plotter.view_vector((0.75, -1.2, 0.9), viewup=(0, 0, 1))
-    plotter.camera.zoom(0.95)
+        surface = grid.extract_surface(algorithm="dataset_surface", nonlinear_subdivision=2)
+        plotter.add_mesh(
+            surface, show_edges=edges, edge_opacity=0.25, line_width=3 if scene["kind"] == "interval" else 1, **style
+        )
+    _axes(plotter, shown.max(axis=0), titles, labels)
+    plotter.view_vector((0.65, -1.2, 1.0), viewup=(0, 0, 1))
+    plotter.camera.zoom(1.05)
+    plotter.camera.SetWindowCenter(0.08, -0.04)
     if path is None:
         plotter.show()
     else:
-        from PIL import Image
+        import matplotlib.image
 
         plotter.enable_anti_aliasing("msaa")
-        image = plotter.screenshot(return_img=True)
-        if path.suffix.lower() == ".svg":
-            import matplotlib.image
+        matplotlib.image.imsave(path, plotter.screenshot(return_img=True))
 
-            matplotlib.image.imsave(path, image)
-        else:
-            Image.fromarray(image).save(path)
+
+def _slices(plotter: Any, grid: Any, peak: np.ndarray, style: dict[str, Any], cylinder: bool) -> None:
+    """Three planes through the peak. The base of a cylinder is shown whole, and its layers as lines."""
+    skin = grid.extract_surface(algorithm="dataset_surface")
+    plotter.add_mesh(skin, color="lightgray", opacity=0.1)
+    outline = skin.extract_feature_edges(40, boundary_edges=False, non_manifold_edges=False, manifold_edges=False)
+    if outline.n_cells:
+        plotter.add_mesh(outline, color="gray", line_width=1)
+    planes = grid.slice_orthogonal(*(0.9999 * peak + 0.0001 * np.array(grid.center))).combine()
+    plotter.add_mesh(planes, **style)
+    if cylinder:
+        planes.point_data["height"] = planes.points[:, 2]
+        layers = np.unique(grid.points[:, 2])[1:-1]
+        if len(layers):
+            plotter.add_mesh(planes.contour(layers, "height"), color="black", opacity=0.3, line_width=1)
 
 
 def main() -> None:

@@ -8,7 +8,8 @@ from dolfrac.errors import InputError
 from dolfrac.schrodinger.warp import Warp, reach, steepness
 
 MAX_NP = 2**30
-_MAX_SPACING = 0.5  # with a given Np, a wave that wraps round is better than a profile that is not sampled
+# With a given Np, L gives way before the spacing does: a short L spoils only the small, fast parts of x.
+_COARSE_SPACING = 0.1
 _MAX_RECOVERY = 300.0  # e^p must not overflow
 
 
@@ -55,7 +56,7 @@ class Parameters:
         L, R = self.L or 1.05 * L + 1, self.R or max(R, self._recovery + 2)
         Np = self.Np or 2 ** max(1, math.ceil(math.log2((L + R) / spacing)))
         if self.Np and not self.L:
-            L = min(L, max(Np * _MAX_SPACING - R, R))
+            L = min(L, max(Np * max(_COARSE_SPACING, 1.5 * spacing) - R, R))
         elif not self.L:  # spare points go into length, since a finer grid would raise the norm of H
             L = Np * spacing - R
         return Warp(float(self.T or T), float(L), float(R), int(Np), self._recovery, self.profile, tol)

@@ -1,0 +1,41 @@
+"""The whole quantum algorithm as a circuit, on Aer's statevector simulator.
+
+It prepares b and the profile, takes p to Fourier modes, applies exp(-i H T) by quantum signal processing on
+a block encoding of H, and returns. If the ancillas are then found at 0 and p above the recovery point, what
+is left is the state of u. Amplitudes give u with its scale; shots give only |u|, and most of them fail.
+"""
+
+import numpy as np
+
+import dolfrac
+
+from common import RESULTS, output, picture, say
+
+
+def main(results=RESULTS):
+    problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 4), 0.5, "1 + x")
+    solver = dolfrac.Schrodinger(engine="circuit", T=21, R=6.5, Np=128, shots=10**7, seed=1)
+    quantum, classical = dolfrac.solve(problem, solver=solver, tol=1e-2), dolfrac.solve(problem)
+    error = quantum.l2_error(classical.u) / classical.l2_error(0)
+    circuit, found = quantum.schrodinger.circuit, quantum.report["schrodinger"]["circuit"]
+    say(
+        circuit.draw(output(results, "circuit_outline.png")),
+        f"{found['qubits']} qubits, {found['queries']} queries, {found['two_qubit_gates']:,} CX gates",
+        f"Relative L2 distance to the classical solution: {error:.1e}",
+        f"{found['successes']} of {found['shots']:,} shots succeeded",
+    )
+    circuit.save(output(results, "circuit.qasm"))
+    quantum.save(output(results, "circuit.xdmf"))
+
+    x, samples = np.linspace(-1, 1, 5), quantum.schrodinger.samples
+    with picture(results, "circuit.png", title="(−Δ)$^{1/2}$ u = 1 + x on four cells") as axes:
+        axes.plot(x, classical(x), color="lightgray", linewidth=5, label="classical")
+        axes.plot(x, u := quantum(x), "o", label="amplitudes of the circuit")
+        axes.plot(x[1:-1], np.sqrt(samples / samples.sum()) * np.linalg.norm(u), "x", label="shots, scaled to match")
+        axes.set(xlabel="x", ylabel="u")
+        axes.legend()
+    return error
+
+
+if __name__ == "__main__":
+    main()
