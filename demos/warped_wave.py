@@ -20,11 +20,11 @@ def main(results=RESULTS):
     solution.save(output(results, "wave_solution.xdmf"))
     run, (A, b) = solution.schrodinger, dolfrac.discretize(problem).to_scipy()
 
-    counts, errors = 2 ** np.arange(8, 15), {}
+    counts, errors = 2 ** np.arange(8, 16), {}
     with warnings.catch_warnings(action="ignore", category=dolfrac.DolfracWarning):  # most are too few on purpose
         for profile in ("erf", "exp"):
             runs = [
-                dolfrac.schrodingerize(A, b, tol=1e-12, T=130, L=160, R=30, Np=int(n), profile=profile) for n in counts
+                dolfrac.schrodingerize(A, b, tol=1e-12, T=130, L=224, R=32, Np=int(n), profile=profile) for n in counts
             ]
             errors[profile] = [each.report["error_vs_classical"] for each in runs]
     say(

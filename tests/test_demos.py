@@ -1,12 +1,71 @@
-import runpy
+"""Each demo runs, writes a picture, and finds the number that the manual quotes."""
 
-from helpers import ROOT
+import importlib
+
+import numpy as np
+import pytest
+
+from helpers import ROOT, rate
 
 
-def demo(name, folder):
-    return runpy.run_path(str(ROOT / "demos" / f"{name}.py"))["main"](folder)
+@pytest.fixture
+def demo(request, folder):
+    result = importlib.import_module(request.node.name.removeprefix("test_")).main(folder)
+    assert list(folder.glob("*.png")) and [*folder.glob("*.xdmf"), *folder.glob("*.mtx")]
+    return result
 
 
-def test_lshape(folder):
-    assert demo("lshape", folder) < 1e-6
-    assert (folder / "lshape.xdmf").exists() and (folder / "lshape.png").exists()
+def test_every_demo_has_a_test():
+    assert {f"test_{path.stem}" for path in (ROOT / "demos").glob("*.py")} - {"test_common"} <= set(globals())
+
+
+@pytest.mark.mpi
+def test_lshape(demo):
+    assert 0 < demo < 1e-6
+
+
+def test_bracket(demo):
+    assert demo == pytest.approx(0.1, rel=0.1)
+
+
+def test_paper_1d(demo):
+    assert demo[0.2] == pytest.approx([0.64, 0.40, 1.6e-3], rel=0.05)
+    assert demo[0.8] == pytest.approx([0.14, 3.5e-3, 2.9e-3], rel=0.05)
+
+
+def test_paper_2d(demo):
+    assert demo == pytest.approx([0.87, 0.65, 8.7e-3], rel=0.05)
+
+
+def test_paper_differences(demo):
+    assert demo == pytest.approx([2.4e-2, 2.3e-2, 1.6e-3], rel=0.05)
+
+
+def test_paper_sparsity(demo):
+    assert demo == [433, 3**2, 3**3, 3**2]
+
+
+def test_paper_nonlocal(demo):
+    assert demo[0] == pytest.approx(0.28, rel=0.05) and max(demo[1:]) < 1e-6
+
+
+def test_warped_wave(demo):
+    assert demo["erf"][-1] < 1e-11
+    assert rate(2 ** np.arange(4), demo["exp"][-4:]) == pytest.approx(2, abs=0.2)
+
+
+def test_two_operators(demo):
+    assert [row["l2_error"] for row in demo[1:]] == pytest.approx([0.017, 0.017], rel=0.15)
+    assert demo[1]["l2_distance"] > 30 * demo[2]["l2_distance"]
+
+
+def test_high_dimension(demo):
+    assert max(demo) < 1e-3
+
+
+def test_circuit(demo):
+    assert demo < 1e-2
+
+
+def test_matern(demo):
+    assert demo == pytest.approx(1, abs=0.12)

@@ -67,15 +67,17 @@ def _frame(scene: dict[str, Any]) -> tuple[np.ndarray, list[str], list[list[str]
     ]
     if flat:
         shown[:, 2], ticks[2] = 0.42 * (true[:, 2] - low[2]) / (spans[2] or 1), low[2] + spans[2] * np.linspace(0, 1, 3)
-    ticks = [np.where(np.abs(values) < 1e-9 * span, 0, values) for values, span in zip(ticks, spans, strict=True)]
+    ticks = [
+        values.round(2 - int(np.floor(np.log10(span or 1)))) + 0.0 for values, span in zip(ticks, spans, strict=True)
+    ]
     if heights is not None:
         steps = np.linspace(0, 1, len(heights))
-        titles[:dim] = [*(["x"] if dim == 2 else ["x1", "x2"]), "y (stretched)"]
+        titles[:dim] = [*(["x"] if dim == 2 else ["x1", "x2"]), "y\n(stretched)"]
         shown[:, dim - 1], ticks[dim - 1] = (
             np.interp(points[:, -1], heights, steps),
-            np.interp(np.linspace(0, 1, 5), steps, heights),
+            np.array([float(f"{y:.2g}") for y in np.interp(np.linspace(0, 1, 5), steps, heights)]),
         )
-    return shown, titles, [[f"{value:.3g}" for value in values] for values in ticks]
+    return shown, titles, [[f"{value:.8g}" for value in values] for values in ticks]
 
 
 def _axes(plotter: Any, size: np.ndarray, titles: list[str], labels: list[list[str]]) -> None:
@@ -93,7 +95,7 @@ def _axes(plotter: Any, size: np.ndarray, titles: list[str], labels: list[list[s
             for other in {0, 1, 2} - {axis}:
                 base = share * along + np.eye(3)[1] * size * (1 not in (axis, other))
                 lines += [base, base + np.eye(3)[other] * size]
-        places.append(start + along / 2 + (0.13 + 0.008 * len(titles[axis])) * np.array(outward))
+        places.append(start + along / 2 + (0.13 + 0.01 * len(titles[axis])) * np.array(outward))
         texts.append(titles[axis])
     plotter.add_lines(np.array(lines), color="silver", width=1)
     style = {"shape": None, "show_points": False, "always_visible": True, "bold": False, "font_size": 19}
@@ -135,8 +137,8 @@ def body(scene: dict[str, Any], path: Path | None) -> None:
         )
     _axes(plotter, shown.max(axis=0), titles, labels)
     plotter.view_vector((0.65, -1.2, 1.0), viewup=(0, 0, 1))
-    plotter.camera.zoom(1.05)
-    plotter.camera.SetWindowCenter(0.08, -0.04)
+    plotter.camera.zoom(1.02 if np.ptp(shown[:, 2]) < 0.5 else 0.88)
+    plotter.camera.SetWindowCenter(0.03, -0.05)
     if path is None:
         plotter.show()
     else:

@@ -45,7 +45,8 @@ def evolve(system: LinearSystem, warp: Warp, bounds: tuple[float, float]) -> Out
             size, scale = block.getSize()[0], parallel.norm(comm, system.rhs[rows])
             if scale > 0:
                 b = system.rhs[rows] / scale
-                part = None if size <= _EXHAUST else _krylov(block, b, response, tol / 20, budget)
+                most = min(budget, size) if size <= _RESCUE else budget
+                part = None if size <= _EXHAUST else _krylov(block, b, response, tol / 20, most)
                 if part is None or (part.uncertainty > tol / 20 and size <= _RESCUE):
                     part = _exhaustive(block, b, response)
                 x[rows] = scale * part.x
