@@ -7,6 +7,7 @@ have a tenth of their size.
 import math
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -61,30 +62,33 @@ def by_poles(space, load, poles, residues):
     return sum(terms)
 
 
-def aaa(space, load, s):
-    """Like MFEM's example 33: AAA for z^(1-s), divided by z, with the fewest poles that are as accurate."""
+def aaa(space, s):
+    """The fewest poles, as accurate as ours, that AAA finds for any of three ways to write z^-s."""
     from scipy.interpolate import AAA
 
     low, high = space.spectrum()
-    z = np.geomspace(low, high, 2000)
-    for exponent in np.arange(4, 14, 0.25):
-        poles = -AAA(z / high, (z / high) ** (1 - s), rtol=10**-exponent, clean_up=False).poles().real * high
-        poles = np.r_[0, poles[poles > 0]]
-        design = z[:, None] ** s / (z[:, None] + poles)
-        residues = np.linalg.lstsq(design / design.max(axis=0), np.ones(len(z)))[0] / design.max(axis=0)
-        if np.abs(design @ residues - 1).max() < TOL / 2:
-            return by_poles(space, load, poles, residues), len(poles)
+    z = np.geomspace(low, high, 400)
+    warnings.filterwarnings("ignore", "AAA failed to converge")
+    for terms in range(8, 40):
+        for power, more in ((-s, []), (1 - s, [0]), (s, [0])):
+            fit = AAA(z / high, (z / high) ** power, rtol=0, max_terms=terms - len(more), clean_up=False)
+            poles = -(fit.roots() if power == s else fit.poles()).real * high
+            poles = np.r_[more, poles[poles > 0]]
+            design = z[:, None] ** s / (z[:, None] + poles)
+            residues = np.linalg.lstsq(design / design.max(axis=0), np.ones(len(z)))[0] / design.max(axis=0)
+            if np.abs(design @ residues - 1).max() < TOL:
+                return poles, residues
     raise AssertionError("AAA did not reach the tolerance")
 
 
-def sinc(space, load, s):
+def sinc(space, s):
     """Bonito and Pasciak's rule, with the longest step and the fewest points that are as accurate."""
     low, high = space.spectrum()
     step = 2 * math.pi**2 / math.log(8 / TOL)
     factor = math.sin(math.pi * s) / math.pi
     first = math.log(low) + math.log(TOL / 8 * (1 - s) / factor) / (1 - s)
     poles = np.exp(np.arange(first, math.log(high) - math.log(TOL / 8 * s / factor) / s + step, step))
-    return by_poles(space, load, poles, factor * step * poles ** (1 - s)), len(poles)
+    return poles, factor * step * poles ** (1 - s)
 
 
 def race(dim, size, rivals):
@@ -96,10 +100,11 @@ def race(dim, size, rivals):
         seconds, result = timed(lambda s=s: ours(space, s), 2)
         found[s] = {"ours": seconds, "iterations": result.report["classical"]["iterations"], "memory": peak_bytes()}
         for rival in (aaa, sinc) if rivals else ():
-            seconds, (u, poles) = timed(lambda s=s, rival=rival: rival(space, load, s))
+            poles, residues = rival(space, s)  # not timed
+            seconds, u = timed(lambda p=poles, r=residues: by_poles(space, load, p, r))
             distance = parallel.norm(space.comm, u - result.trace) / parallel.norm(space.comm, u)
             assert distance < 3 * TOL, distance
-            found[s][rival.__name__] = seconds, poles
+            found[s][rival.__name__] = seconds, len(poles)
     return found
 
 

@@ -123,20 +123,22 @@ class Family:
             sums.append(x.array_r.real @ (self._lumped * x.array_r.real) if first else 0.0)
             previous, (product, error, residual_square, size) = product, parallel.total(comm, np.array(sums))
             del residual, correction
-            if not product >= 0:
+            if product == 0:
+                return linalg.values_of(x), 0.0
+            if not product > 0:
                 break
             if len(steps) > 2:
                 self._least = min(self._least, _least_ritz_value(steps, ratios))
-            error = math.sqrt(error) / self._least
-            if error <= (goal(math.sqrt(size)) if first else wanted) and residual_square <= residual_goal**2:
-                x.axpy(1, z)  # a last step that costs nothing
-                return linalg.values_of(x), error
             ratios.append(product / previous)
             p.aypx(ratios[-1], z)
             matrix.mult(p, q)
             steps.append(product / p.dot(q).real)
             x.axpy(steps[-1], p)
             r.axpy(-steps[-1], q)
+            # The error before this step, times what even steepest descent would gain in it.
+            error = math.sqrt(error) / self._least * (1 - self._least) / (1 + self._least)
+            if error <= (goal(math.sqrt(size)) if first else wanted) and residual_square <= residual_goal**2:
+                return linalg.values_of(x), error
         raise _StalledError
 
 

@@ -25,12 +25,13 @@ class _Level:
         self.ratio = parallel.largest(comm, linalg.diagonal(self.stiffness) / linalg.diagonal(self.mass))
         self.combined = linalg.combiner(self.stiffness, self.mass)
         self.matrix: PETSc.Mat = None
+        self.restriction: PETSc.Mat = self.interpolation and self.interpolation.transpose(PETSc.Mat())
         self.b, self.x, self.residual = (self.mass.createVecRight() for _ in range(3))
 
     def coarsened(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         """P' K P and P' M P. The second reuses the pattern of the first, and copies shed the work space."""
         assert self.interpolation is not None
-        restriction, fine = self.interpolation.transpose(PETSc.Mat()), self.combined(1, 0)
+        restriction, fine = self.restriction, self.combined(1, 0)
         half = fine.matMult(self.interpolation)
         product = restriction.matMult(half)
         stiffness = product.copy()
@@ -73,7 +74,7 @@ class Multigrid:
             level.matrix.SOR(b, x, 1.0, _SOR.LOCAL_FORWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
             level.matrix.mult(x, level.residual)
             level.residual.aypx(-1, b)
-            level.interpolation.multTranspose(level.residual, below.b)
+            level.restriction.mult(level.residual, below.b)
             self.cycle(below.b, below.x, depth + 1)
             level.interpolation.multAdd(below.x, x, x)
             level.matrix.SOR(b, x, 1.0, _SOR.LOCAL_BACKWARD_SWEEP)

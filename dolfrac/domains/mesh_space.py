@@ -139,9 +139,11 @@ class MeshSpace(Space):
 
     def _quadrature(self, exact: int) -> int:
         """The degree for an integrand that has the degree `exact` on straight simplices with constant data."""
-        geometry = geometry_element(self.mesh)
-        affine = geometry.degree == 1 and geometry.cell_type.name in SIMPLICES
-        return exact if affine and not self._elliptic.varies else 2 * self.degree + 2 * geometry.degree
+        return exact if self._affine and not self._elliptic.varies else 2 * (self.degree + geometry_element(self.mesh).degree)
+
+    @property
+    def _affine(self) -> bool:
+        return geometry_element(self.mesh).degree == 1 and self.mesh.topology.cell_name() in SIMPLICES
 
     def _form_dx(self, exact: int) -> ufl.Measure:
         """Quadrature at the vertices turns Q1 elements into central differences."""
@@ -163,8 +165,8 @@ class MeshSpace(Space):
             return self.sides.spectrum()
         stiffness, mass = linalg.diagonal(self.stiffness), linalg.diagonal(self.mass)
         gershgorin = parallel.largest(self.comm, linalg.absolute_row_sums(self.stiffness) / mass)
-        # The scaled mass matrix is bounded below by that of one cell (Wathen); 2 allows for distortion.
-        high = 2 * gershgorin / _scaled_mass_bound(self.V.element.basix_element)
+        # The scaled mass matrix is bounded below by that of one cell (Wathen), unless cells are distorted.
+        high = (1 if self._affine else 2) * gershgorin / _scaled_mass_bound(self.V.element.basix_element)
         diffusion, low = (1.0, 0.0) if self._elliptic.is_laplacian else self._coefficients[2:]
         if self.dim == self.mesh.topology.dim and self._elliptic.neumann is None:
             low += diffusion * _faber_krahn(integral(1 * self._form_dx(0)), self.dim)
