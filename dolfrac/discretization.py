@@ -1,7 +1,7 @@
 """A problem as a linear system, with the way back from its solution to u."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any, ClassVar, Protocol
 
@@ -31,7 +31,9 @@ class Discretization:
     _explicit: "Callable[[bool], Discretization] | None" = None
 
     def _with_matrix(self, sines: bool = False) -> "Discretization":
-        return self._explicit(sines) if self._explicit else self
+        if self._explicit is None:
+            return self
+        return replace(self._explicit(sines), _report=self._report, _warnings=self._warnings)
 
     def to_scipy(self) -> tuple[sp.csr_array, Array]:
         """A and b, whole on every rank.

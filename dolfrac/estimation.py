@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfrac import checks, parallel, tables
+from dolfrac import checks, parallel
 from dolfrac.classical.boxes import exponential_times
 from dolfrac.domains.box import Box
 from dolfrac.domains.separation import separated
@@ -15,6 +15,7 @@ from dolfrac.domains.sides import Sides
 from dolfrac.errors import DolfracError, InputError, warn
 from dolfrac.extension.method import Extension, FiniteDifference
 from dolfrac.integral.method import Nonlocal
+from dolfrac.output import cost_table
 from dolfrac.pipeline import checked_method
 from dolfrac.problem import Problem
 from dolfrac.quantum.costs import costs
@@ -44,7 +45,7 @@ class Estimate:
         self._problem, self._solver, self._tol, self._layering = problem, solver, tol, layering
         self.report = report = self._figures(problem, gates=True)
         box = problem._box
-        if box and separated(problem._f.source):
+        if box and "paper_formulas" in report and separated(problem._f.source):
             finest = min(max(max(box.cells), 32), 256)
             sizes = [finest // 4, finest // 2, finest]
             found = [self._figures(self._resized(box.dim, n))["systems"] for n in sizes]
@@ -65,8 +66,10 @@ class Estimate:
         bounds = box.bounds if dim == box.dim else [box.bounds[0]] * dim
         try:
             return dataclasses.replace(self._problem, domain=Box(bounds, cells, comm=box.comm))
-        except InputError:  # f names a coordinate that this box lacks
-            return dataclasses.replace(self._problem, domain=Box(bounds, cells, comm=box.comm), f=1.0)
+        except InputError:
+            raise InputError(
+                "The plot varies d, so f must not name single coordinates. Write it with prod or sum."
+            ) from None
 
     def _methods(self, problem: Problem) -> dict[str, Any]:
         if problem.operator == "integral":
@@ -99,6 +102,9 @@ class Estimate:
             iterations = math.ceil(math.sqrt(row["kappa"]) * math.log(2 / tol) / 2)
             work = 2 * discretization._system.nonzeros() + 10 * row["unknowns"]
             classical[f"cg_{name}"] = {"iterations": iterations, "flops": iterations * work}
+            if name == "modes" and not discretization._system.kronecker:
+                # About six cycles a mode, each worth six products; the set-up is not counted.
+                classical["multigrid"] = {"flops": 6 * 6 * work}
         if not systems:
             raise failures[-1]
         report = {"schema": 1, "operator": problem.operator, "s": problem.s, "tol": tol, "systems": systems}
@@ -109,42 +115,14 @@ class Estimate:
         return report | {"skipped": skipped, "classical": classical, "best_classical": best}
 
     def __str__(self) -> str:
-        report = self.report
-        flat = {
-            name: row | {f"probability: {k}": v for k, v in row["probabilities"].items()}
-            for name, row in report["systems"].items()
-        }
-        for name, row in flat.items():
-            row |= {f"exponent of {k} in 1/h": v for k, v in report.get("exponents", {}).get(name, {}).items()}
-        hidden = ("probabilities", "success_probability", "recover_at", "profile", "modes")
-        keys = [key for key in dict.fromkeys(key for row in flat.values() for key in row) if key not in hidden]
-        rows = [
-            {"quantum": key.replace("_", " "), **{name: row.get(key) for name, row in flat.items()}} for key in keys
-        ]
-        parts = [tables.table(rows, ["quantum", *flat])]
-        rows = [{"classical": name.replace("_", " "), **row} for name, row in report["classical"].items()]
-        parts.append(tables.table(rows, ["classical", "iterations", "flops"]))
-        if "paper_formulas" in report:
-            texts = {
-                "queries": "d^2 3^(5d/2) h^-4.5",
-                "queries_with_vtaa": "d 3^(3d/2) h^-2.5",
-                "cg": "d^(1/2) 3^(3d/2) h^-(d+2)",
-            }
-            rows = [
-                {"paper, asymptotic": k.replace("_", " "), "formula": texts[k], "value": v}
-                for k, v in report["paper_formulas"].items()
-            ]
-            parts.append(tables.table(rows, list(rows[0])))
-        lines = [f"Skipped {name}: {reason}" for name, reason in report["skipped"].items()]
-        best = f"The best classical method here is: {report['best_classical'].replace('_', ' ')}."
-        return "\n\n".join([*parts, "\n".join([*lines, best, *report["notes"]])])
+        return cost_table.text(self.report)
 
     def plot(self, path: str | PathLike[str]) -> None:
         """Save a picture of the costs against d and h, and of where they cross. Collective."""
         from dolfrac.output import crossover
 
         box = self._problem._box
-        if not box or "exponents" not in self.report or "paper_formulas" not in self.report:
+        if not box or "exponents" not in self.report:
             raise InputError("The plot varies d and h, so it needs the spectral operator on a box, with a separable f.")
         here = min(box.dim, 24), min(max(box.cells), 256)
         dims, sizes = sorted({*range(1, 13), 14, 16, 20, 24, here[0]}), sorted({8, 16, 32, 64, 128, here[1]})

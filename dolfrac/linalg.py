@@ -66,14 +66,18 @@ def values_of(vec: PETSc.Vec) -> Array:
 
 def multiplier(matrix: PETSc.Mat) -> Map:
     """Return the function x -> matrix @ x. Both are collective."""
-    source, target = matrix.createVecs()
+    return _on_arrays(matrix.mult, matrix)
 
-    def multiply(values: Array) -> Array:
+
+def _on_arrays(operation: Callable[[PETSc.Vec, PETSc.Vec], None], like: PETSc.Mat) -> Map:
+    source, target = like.createVecs()
+
+    def apply(values: Array) -> Array:
         source.array[:] = values
-        matrix.mult(source, target)
+        operation(source, target)
         return values_of(target)
 
-    return multiply
+    return apply
 
 
 def diagonal(matrix: PETSc.Mat) -> Array:
@@ -108,14 +112,7 @@ def factorised(matrix: PETSc.Mat) -> Map:
     pc.setUp()
     if matrix.comm.tompi4py().allreduce(abs(pc.getFailedReason())):
         raise ConvergenceError("A sparse factorisation failed, for lack of memory or through rounding.")
-    source, target = matrix.createVecs()
-
-    def solve(values: Array) -> Array:
-        source.array[:] = values
-        pc.apply(source, target)
-        return values_of(target)
-
-    return solve
+    return _on_arrays(pc.apply, matrix)
 
 
 class Callback:

@@ -21,9 +21,17 @@ def progress(comm: Comm, label: str, total: float) -> Iterator[Callable[[float],
         done += amount
         if bar is None and visible and time.monotonic() - start > _PATIENCE:
             from rich.console import Console
-            from rich.progress import Progress
+            from rich.progress import Progress, TimeElapsedColumn
 
-            bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True, redirect_stdout=False))
+            bar = stack.enter_context(
+                Progress(
+                    *Progress.get_default_columns()[:3],
+                    TimeElapsedColumn(),
+                    console=Console(stderr=True),
+                    transient=True,
+                    redirect_stdout=False,
+                )
+            )
             bar.add_task(label, total=total)
         if bar is not None:
             bar.update(bar.task_ids[0], completed=done)

@@ -185,3 +185,17 @@ def test_petsc_options_steer_the_solve_and_cannot_spoil_it_in_silence(petsc_opti
     for prefix, message in (("b_", "DIVERGED"), ("c_", "residual")):
         with pytest.raises(dolfrac.ConvergenceError, match=message):
             dolfrac.solve(problem, solver=dolfrac.Classical(options_prefix=prefix))
+
+
+@pytest.mark.mpi
+def test_the_petsc_system_is_the_scipy_one():
+    system = dolfrac.discretize(dolfrac.Problem(mesh_of(*jittered_square(5)), 0.5, "x"))
+    (A, b), (matrix, vector) = system.to_scipy(), system.to_petsc()
+    assert (matrix * vector).dot(vector).real == pytest.approx(b @ (A @ b), rel=1e-12)
+
+
+def test_a_mesh_from_uniform_refine_keeps_its_dimension():
+    mesh = dolfinx.mesh.create_unit_square(WORLD, 12, 12)
+    mesh.topology.create_entities(1)
+    solution = dolfrac.solve(dolfrac.Problem(dolfinx.mesh.uniform_refine(mesh), 0.5, **SINE))
+    assert solution([[0.5, 0.5]])[0] == pytest.approx(1, abs=5e-3)

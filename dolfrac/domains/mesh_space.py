@@ -139,7 +139,11 @@ class MeshSpace(Space):
 
     def _quadrature(self, exact: int) -> int:
         """The degree for an integrand that has the degree `exact` on straight simplices with constant data."""
-        return exact if self._affine and not self._elliptic.varies else 2 * (self.degree + geometry_element(self.mesh).degree)
+        return (
+            exact
+            if self._affine and not self._elliptic.varies
+            else 2 * (self.degree + geometry_element(self.mesh).degree)
+        )
 
     @property
     def _affine(self) -> bool:

@@ -1,6 +1,6 @@
 """What finite elements and finite differences for the extension share: the y direction, and the system."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -58,7 +58,9 @@ class Layering:
         most = min(max(32, across), 1024) if self.assembly == "cylinder" else None
         modes = parallel.on_root(space.comm, lambda: self._modes(problem.s, spectrum, tol / 2, most))
         report, warnings = self._assess(modes, spectrum, tol)
-        return systems.discretization(space, problem._f, modes, self.assembly, report, warnings)
+        return replace(
+            systems.discretization(space, problem._f, modes, self.assembly), _report=report, _warnings=warnings
+        )
 
     def _gamma(self, s: float) -> float:
         return 1.0 if self.y_mesh == "uniform" else float(self.gamma or partition.default_gamma(s))

@@ -1,8 +1,6 @@
 """From a space and a discretisation in y to the linear system of the spectral operator."""
 
-from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -26,20 +24,10 @@ from dolfrac.system import MatrixSystem, Result, ShiftedSystem
 _FACTORISED = 20_000  # a cylinder with more unknowns is preconditioned by its modes
 
 
-def discretization(
-    space: Space, f: Datum, modes: Modes, assembly: str, report: dict[str, Any], warnings: tuple[str, ...]
-) -> Discretization:
+def discretization(space: Space, f: Datum, modes: Modes, assembly: str) -> Discretization:
     if isinstance(space, SeparableSpace):
-        found = _separable(
-            space,
-            f,
-            modes,
-            assembly,
-            partial(discretization, f=f, modes=modes, assembly=assembly, report=report, warnings=warnings),
-        )
-    else:
-        found = (_decoupled if assembly == "modes" else _on_cylinder)(space, space.load(f), modes)
-    return replace(found, _report=report, _warnings=warnings)
+        return _separable(space, f, modes, assembly)
+    return (_decoupled if assembly == "modes" else _on_cylinder)(space, space.load(f), modes)
 
 
 def _decoupled(space: Space, load: Array, modes: Modes) -> Discretization:
@@ -105,7 +93,7 @@ def _modal_inverse(space: Space, modes: Modes) -> linalg.Map:
     return inverse
 
 
-def _separable(space: SeparableSpace, f: Datum, modes: Modes, assembly: str, on: Any) -> Discretization:
+def _separable(space: SeparableSpace, f: Datum, modes: Modes, assembly: str) -> Discretization:
     sides, load = space.sides, space.load(f)
     if assembly == "modes":
         structure = Kronecker.of_modes(sides, modes.shifts, modes.amplitudes, 1.0)
@@ -117,7 +105,8 @@ def _separable(space: SeparableSpace, f: Datum, modes: Modes, assembly: str, on:
         few = system.in_sines() if sines else None
         if few is None:
             why = f"Only the classical solver can do without it, or the emulator for up to {MAX_SINES} sine modes."
-            return on(GridSpace(sides, why) if space.dim > 3 else MeshSpace(sides.box, lumped=sides.lumped))
+            grid = GridSpace(sides, why) if space.dim > 3 else MeshSpace(sides.box, lumped=sides.lumped)
+            return discretization(grid, f, modes, assembly)
 
         def extend(result: Result) -> Layered:
             columns = result.coefficients().reshape(-1, few.width)
@@ -125,7 +114,7 @@ def _separable(space: SeparableSpace, f: Datum, modes: Modes, assembly: str, on:
                 return Layered(few.space, columns / np.sqrt(sides.norms(modes.shifts)), modes.profiles, modes.heights())
             return Layered(few.space, columns, partial(_hats, modes.basis.nodes), modes.basis.nodes)
 
-        return Discretization(few, few.space, load, on.keywords["report"], on.keywords["warnings"], extend)
+        return Discretization(few, few.space, load, _extend=extend)
 
     def extend(result: Result) -> Layered:
         return Layered(space, result.coefficients(), modes.profiles, modes.heights())

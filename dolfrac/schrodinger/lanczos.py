@@ -1,7 +1,7 @@
 """The Lanczos engine: x = g(A) b, where g is the response of the 2 x 2 blocks."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,7 +36,7 @@ def evolve(system: LinearSystem, warp: Warp, bounds: tuple[float, float]) -> Out
     accuracy = max(1e-13, tol / 100 if warp.Np > 2**16 else min(tol / 100, 1e-9))
     with parallel.together(comm):
         response = Response(warp, bounds[1], accuracy)
-    # Four times what conjugate gradients would need, had every eigenvalue its own step.
+    # Four times the bound on the steps of conjugate gradients.
     budget = min(_MAX_STEPS, 400 + round(2 * math.sqrt(bounds[1] / bounds[0]) * math.log(40 / tol)))
     x, whole = np.zeros_like(system.rhs), parallel.norm(comm, system.rhs)
     success, steps, doubt = 0.0, 0, 0.0
@@ -46,7 +46,7 @@ def evolve(system: LinearSystem, warp: Warp, bounds: tuple[float, float]) -> Out
             if scale > 0:
                 b = system.rhs[rows] / scale
                 most = min(budget, size) if size <= _RESCUE else budget
-                part = None if size <= _EXHAUST else _krylov(block, b, response, tol / 20, most)
+                part = None if size <= _EXHAUST else _krylov(block, b, response, tol / 20, most, advance)
                 if part is None or (part.uncertainty > tol / 20 and size <= _RESCUE):
                     part = _exhaustive(block, b, response)
                 x[rows] = scale * part.x
@@ -91,7 +91,9 @@ def _recurrence(
         old, now, new = now, new, old
 
 
-def _krylov(matrix: PETSc.Mat, b: Array, response: Response, tol: float, budget: int) -> _Part:
+def _krylov(
+    matrix: PETSc.Mat, b: Array, response: Response, tol: float, budget: int, advance: Callable[[float], None]
+) -> _Part:
     """Lanczos without reorthogonalisation, which delays the convergence of g(A) b but does not spoil it."""
     comm = matrix.comm.tompi4py()
     alphas: list[float] = []
@@ -104,6 +106,7 @@ def _krylov(matrix: PETSc.Mat, b: Array, response: Response, tol: float, budget:
             stored[step] = vector
         pivot = alphas[step] - betas[step] ** 2 / pivot
         residual *= betas[step + 1] / pivot
+        advance(0)  # so that a long block shows that it is alive
         exhausted = betas[step + 1] <= 1e-14 * alphas[step]
         if (
             exhausted

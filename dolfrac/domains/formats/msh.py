@@ -79,13 +79,13 @@ def version(content: bytes) -> str | None:
 
 def read(content: bytes) -> RawMesh:
     bodies = _split(content)
+    for name in ("MeshFormat", "Nodes", "Elements"):
+        if name not in bodies:
+            raise ValueError(f"it has no ${name} section on lines of its own")
     header, _, rest = bodies["MeshFormat"][0].strip(b" \r\n").partition(b"\n")
     number, binary, size = header.split()
     order = None if binary == b"0" else "<" if rest.startswith(b"\1") else ">"
     sections = {name: [_Section(body, order, int(size)) for body in found] for name, found in bodies.items()}
-    for name in ("Nodes", "Elements"):
-        if name not in sections:
-            raise ValueError(f"it has no ${name} section")
     if number.startswith(b"2"):
         nodes = sections["Nodes"][0]
         node_tags, points = nodes.table(int(nodes.line()), 3)
