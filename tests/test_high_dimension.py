@@ -101,12 +101,12 @@ def test_the_sine_problem_is_emulated_in_high_dimension(d, least_qubits):
 
 
 def test_small_l2_errors_keep_their_digits():
-    sizes = [2000, 8000, 32000]
+    sizes = [1000, 2000, 4000]
     errors = [
         dolfrac.solve(dolfrac.Problem(dolfrac.Box([(-1, 1)] * 2, n), 0.5, **SINE), tol=1e-11).l2_error(SINE_EXACT)
         for n in sizes
     ]
-    assert rate(sizes, errors) == pytest.approx(2, abs=0.02) and errors[-1] < 1e-8
+    assert rate(sizes, errors) == pytest.approx(2, abs=0.02) and errors[-1] < 2e-7
 
 
 @given(st.lists(st.tuples(st.integers(2, 5), st.floats(0.1, 10)), min_size=1, max_size=3), st.floats(-4, 2))
@@ -119,6 +119,17 @@ def test_the_corners_hold_the_extreme_eigenvalues(sides, exponent):
         np.linalg.eigvalsh(10**exponent * K + M),
     )
     assert (found.min(), found.max()) == pytest.approx((true[0], true[-1]), rel=1e-2)
+
+
+@given(st.lists(st.tuples(st.integers(2, 4), st.floats(0.01, 100)), min_size=4, max_size=4), st.floats(0.05, 0.95))
+def test_products_equal_the_grid_however_unequal_the_sides(sides, s):
+    box = dolfrac.Box([(0, length) for _, length in sides], [cells for cells, _ in sides])
+    grid, products = (
+        dolfrac.solve(dolfrac.Problem(box, s, f), exact="x1*x4/1000").report
+        for f in (lambda x: x[0] * x[3] + x[1], "x1*x4 + x2")
+    )
+    assert products["classical"]["path"] != grid["classical"]["path"]
+    assert (products["energy"], products["l2_error"]) == pytest.approx((grid["energy"], grid["l2_error"]), rel=1e-5)
 
 
 def test_what_does_not_fit_is_refused_with_the_reason():

@@ -128,7 +128,7 @@ class SeparableSpace(Space):
         for axis, nodal in enumerate(self.nodal(found)):
             _, quadrature, hats = self.sides.rule(axis, 4)
             factors = np.sqrt(quadrature)[:, None] * np.hstack([hats @ nodal[1:-1], known[axis]])
-            norms = np.linalg.norm(factors, axis=0).clip(1e-300)
+            norms = np.hypot.reduce(factors, axis=0).clip(1e-300)  # the squares of a decayed term would underflow
             log_scales += np.log(norms)
             reduced = _compressed((reduced[:, None] * _compressed(factors / norms)).reshape(-1, len(weights)))
         top = log_scales.max()
