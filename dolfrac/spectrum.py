@@ -1,5 +1,7 @@
 """The ends of the spectrum of a symmetric matrix, by SLEPc."""
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
@@ -19,13 +21,13 @@ def lowest(
     mass: PETSc.Mat | None = None,
     shift: float = 0.0,
     inverse: linalg.Map | None = None,
-    multigrid: bool = False,
+    definite: bool = False,
 ) -> float:
     """The smallest eigenvalue, to four digits or better. Collective.
 
     `shift` must lie below it. If it does not, the result is some number no greater than `shift`.
-    A matrix that is known to be definite need not be factorised: it may bring a preconditioner `inverse`,
-    or allow `multigrid`, which is used on large ones and gives two digits.
+    A matrix that brings a preconditioner `inverse` is taken to be definite, and is not factorised. Nor is a
+    large one that is known to be `definite`: multigrid then gives two digits.
     """
     if matrix.getSize()[0] <= _DENSE:
         return float(_all(matrix, mass)[0])
@@ -44,7 +46,7 @@ def lowest(
         pc.setPythonContext(linalg.Callback(inverse))
         eps.setFromOptions()
         return _first(eps)
-    if multigrid and matrix.getSize()[0] > _LARGE:
+    if definite and matrix.getSize()[0] > _LARGE:
         ksp.setType("cg")
         ksp.setTolerances(rtol=_TOL)
         pc.setType("gamg")
@@ -63,9 +65,19 @@ def lowest(
         if error.ierr != _ZERO_PIVOT:
             raise
         return shift
-    if pc.getType() == "cholesky" and any(pc.getFactorMatrix().getInertia()[:2]):
-        return shift
-    return _first(eps)
+    return _first(eps) if definite or _positive_pivots(pc) else shift
+
+
+def _positive_pivots(pc: PETSc.PC) -> bool:
+    """Whether the matrix that `pc` has factorised is positive definite."""
+    if pc.getType() != "cholesky" or (PETSc.ScalarType is not np.float64 and pc.getFactorSolverType() == "mumps"):
+        # These factorisations do not count their pivots, so each rank makes one that does.
+        whole = linalg.from_rows(MPI.COMM_SELF, linalg.gather(pc.getOperators()[0]))
+        pc = PETSc.PC().create(MPI.COMM_SELF)
+        pc.setOperators(whole)
+        linalg.use_cholesky(pc, 0)
+        pc.setUp()
+    return not pc.getFailedReason() and not any(pc.getFactorMatrix().getInertia()[:2])
 
 
 def highest(matrix: PETSc.Mat) -> float:

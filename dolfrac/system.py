@@ -178,7 +178,7 @@ class ShiftedSystem(LinearSystem):
             return self.kronecker.bounds()
         # A Rayleigh quotient of any block lies between those of the two outer ones, up to their norms.
         outer = [self._block(int(j)) for j in (np.argmax(self.shifts), np.argmin(self.shifts))]
-        return min(spectrum.lowest(block, multigrid=True) for block in outer), max(
+        return min(spectrum.lowest(block, definite=True) for block in outer), max(
             spectrum.highest(block) for block, _ in self.blocks()
         )
 

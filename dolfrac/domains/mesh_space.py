@@ -177,7 +177,7 @@ class MeshSpace(Space):
         typical = float(np.divide(*parallel.total(self.comm, np.array([stiffness.sum(), mass.sum()]))))
         if low > 1e-9 * typical and not sharp:
             return low, high
-        found = spectrum.lowest(self.stiffness, self.mass, shift=-1e-10 * typical, multigrid=True)
+        found = spectrum.lowest(self.stiffness, self.mass, shift=-1e-10 * typical, definite=True)
         if max(found, low) < 1e-13 * typical and not (low and self._elliptic.neumann is None):
             raise InputError(
                 "The problem is singular: some piece of the mesh has neither a boundary on which u = 0 nor a "
