@@ -11,7 +11,8 @@ setup: $(VENV)/ready
 demo: setup
 	$(BIN)/python demos/lshape.py
 
-# MPICH spins while it waits, which is slow with more ranks than cores.
+# MPICH and OpenMP spin while they wait, which is slow with more processes than cores.
+test: export OMP_NUM_THREADS := 1
 test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 100
 

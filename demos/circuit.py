@@ -13,8 +13,8 @@ from common import RESULTS, output, picture, say
 
 
 def main(results=RESULTS):
-    problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 4), 0.5, "1 + x")
-    solver = dolfrac.Schrodinger(engine="circuit", T=21, R=6.5, Np=128, shots=10**7, seed=1)
+    problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 3), 0.5, "1 + x")
+    solver = dolfrac.Schrodinger(engine="circuit", T=15, R=6, Np=64, shots=10**7, seed=1)
     quantum, classical = dolfrac.solve(problem, solver=solver, tol=1e-2), dolfrac.solve(problem)
     error = quantum.l2_error(classical.u) / classical.l2_error(0)
     circuit, found = quantum.schrodinger.circuit, quantum.report["schrodinger"]["circuit"]
@@ -27,8 +27,8 @@ def main(results=RESULTS):
     circuit.save(output(results, "circuit.qasm"))
     quantum.save(output(results, "circuit.xdmf"))
 
-    x, samples = np.linspace(-1, 1, 5), quantum.schrodinger.samples
-    with picture(results, "circuit.png", title="(−Δ)$^{1/2}$ u = 1 + x on four cells") as axes:
+    x, samples = np.linspace(-1, 1, 4), quantum.schrodinger.samples
+    with picture(results, "circuit.png", title="(−Δ)$^{1/2}$ u = 1 + x on three cells") as axes:
         axes.plot(x, classical(x), color="lightgray", linewidth=5, label="classical")
         axes.plot(x, u := quantum(x), "o", label="amplitudes of the circuit")
         axes.plot(x[1:-1], np.sqrt(samples / samples.sum()) * np.linalg.norm(u), "x", label="shots, scaled to match")

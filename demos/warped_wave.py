@@ -2,7 +2,7 @@
 
 v(t, p) = e^-p (u(t), T b) obeys dv/dt = -H1 dv/dp + i H2 v, which is unitary. What the decay du/dt = -A u + b
 would lose travels off to the left, and for p > 1/2 the wave stays e^-p u(t). A smooth initial profile
-converges spectrally in Np; the kink of e^-|p| allows only second order.
+converges spectrally in Np; the kink of e^-|p| leaves up to a fifth of the squared spacing.
 """
 
 import warnings

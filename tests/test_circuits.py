@@ -140,12 +140,11 @@ def test_a_resolved_circuit_solves_a_fractional_problem():
     assert distance(np.sqrt(found / found.sum()), u / np.linalg.norm(u)) < 1e-2
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("kind", ["square", "cylinder", "mesh", "nonlocal"])
+@pytest.mark.parametrize("kind", ["square", "cylinder", pytest.param("mesh", marks=pytest.mark.mpi), "nonlocal"])
 def test_the_circuit_equals_lanczos_on_every_kind_of_system(kind):
     domain = {"square": dolfrac.Box([(0, 1)] * 2, (3, 2)), "mesh": mesh_of(*jittered_square(3))}
     operator = "integral" if kind == "nonlocal" else "spectral"
-    problem = dolfrac.Problem(domain.get(kind, dolfrac.Box([(0, 2)], 4)), 0.4, "x - 0.4", operator)
+    problem = dolfrac.Problem(domain.get(kind, dolfrac.Box([(0, 2)], 3)), 0.4, "x - 0.4", operator)
     method = (
         dolfrac.Extension(assembly="cylinder", y_mesh="uniform", layers=2, height=2) if kind == "cylinder" else None
     )

@@ -5,7 +5,7 @@ import importlib
 import numpy as np
 import pytest
 
-from helpers import ROOT, rate
+from helpers import ROOT
 
 
 @pytest.fixture
@@ -51,7 +51,9 @@ def test_paper_nonlocal(demo):
 
 def test_warped_wave(demo):
     assert demo["erf"][-1] < 1e-11
-    assert rate(2 ** np.arange(4), demo["exp"][-4:]) == pytest.approx(2, abs=0.2)
+    assert all(
+        0.005 < error / (256 / n) ** 2 < 0.3 for n, error in zip(2 ** np.arange(8, 16), demo["exp"], strict=True)
+    )
 
 
 def test_two_operators(demo):

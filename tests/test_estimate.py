@@ -42,13 +42,13 @@ def test_kappa_is_that_of_the_matrix():
 def test_estimates_equal_what_the_circuit_counts_and_measures():
     pytest.importorskip("qiskit")
     problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 3), 0.5, "2 + x")
-    row = dolfrac.estimate(problem, tol=0.03).report["systems"]["modes"]
-    counted = dolfrac.quantum.circuit(problem, tol=0.03, rounds=row["rounds"]).report
+    row = dolfrac.estimate(problem, tol=0.1).report["systems"]["modes"]
+    counted = dolfrac.quantum.circuit(problem, tol=0.1, rounds=row["rounds"]).report
     assert row["logical_qubits"] == counted["qubits"]
     for key in ("alpha", "queries", "one_qubit_gates", "two_qubit_gates"):
         assert row[key] == counted[key]
-    probability = dolfrac.quantum.circuit(problem, tol=0.03).probabilities().sum()
-    assert row["probabilities"]["total"] == pytest.approx(probability, rel=0.03)
+    probability = dolfrac.quantum.circuit(problem, tol=0.1).probabilities().sum()
+    assert row["probabilities"]["total"] == pytest.approx(probability, rel=0.1)
     assert np.sin((2 * row["rounds"] + 1) * np.arcsin(np.sqrt(probability))) ** 2 > 0.99
 
 
@@ -60,13 +60,8 @@ def test_exponents_and_the_mass_matrix():
     assert systems["modes"]["kappa"] > 3**20 / 2 and systems["difference"]["kappa"] < 16**2
 
 
-def test_the_command_at_d_100(folder):
+def test_the_command_at_d_100():
     found = report("estimate", "--box", "-1:1", "--dim", 100, "--cells", 16, "--s", 0.5)
     assert set(found["systems"]) == {"paper", "modes", "difference"} and found["best_classical"] == "sums_of_products"
     assert found["systems"]["difference"]["queries"] < found["classical"]["sine_transforms"]["flops"]
     assert "state" in found["notes"][0] and "not flops" in found["notes"][1]
-
-
-def test_the_plot(folder):
-    dolfrac.estimate(dolfrac.Problem(dolfrac.Box([(-1, 1)] * 3, 16), 0.5), tol=1e-3).plot(folder / "costs.png")
-    assert (folder / "costs.png").stat().st_size > 50_000

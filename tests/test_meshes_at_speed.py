@@ -3,11 +3,12 @@
 import dolfinx
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 import dolfrac
 from dolfrac.classical import family
 
-from helpers import MESHES, WORLD, disc, distance, jittered_square, mesh_of, simplex_matrices, spectral_solution
+from helpers import WORLD, disc, distance, jittered_square, mesh_of, simplex_matrices, spectral_solution
 
 
 def relative(u, v):
@@ -36,7 +37,7 @@ CASES = {
         "reaction": 0.1,
         "f": "x",
     },
-    "volume": lambda: {"domain": dolfrac.read_mesh(MESHES / "bracket.msh"), "degree": 2},
+    "volume": lambda: {"domain": dolfinx.mesh.create_unit_cube(WORLD, 8, 8, 8), "degree": 2},
 }
 
 
@@ -83,7 +84,7 @@ def test_many_layers_are_interpolated_from_a_few_shifts(y_mesh, monkeypatch):
 @pytest.mark.parametrize("small", [10**9, 0])
 def test_the_operator_for_many_orders(small, monkeypatch):
     monkeypatch.setattr(family, "_SMALL", small)
-    points, cells = jittered_square(20)
+    points, cells = jittered_square(19)
     K, M, b, free = simplex_matrices(points, cells)
     operator, orders = dolfrac.SpectralOperator(mesh_of(points, cells)), [0.01, 0.3, 0.5, 0.99]
     one_by_one = [operator.solve(1.0, s) for s in orders]
@@ -91,9 +92,7 @@ def test_the_operator_for_many_orders(small, monkeypatch):
         exact = dolfinx.fem.Function(operator.V)
         values = np.zeros(len(points))
         values[free] = spectral_solution(K, M, b, s)
-        exact.interpolate(
-            lambda x, values=values: values[np.linalg.norm(points[:, :, None] - x[:2], axis=1).argmin(axis=0)]
-        )
+        exact.interpolate(lambda x, values=values: values[KDTree(points).query(x[:2].T)[1]])
         together.x.array[:] /= 2
         assert relative(together, exact) < 1e-6 and relative(alone, exact) < 1e-6
 
