@@ -52,6 +52,11 @@ class Family:
     def _multigrid(self) -> Multigrid:
         return Multigrid(self._space.stiffness, self._space.mass)
 
+    @cached_property
+    def _work(self) -> list[PETSc.Vec]:
+        """Made once: on several ranks, petsc4py frees nothing until told, and fresh memory is slow."""
+        return [self._space.mass.createVecRight() for _ in range(5)]
+
     def solve(self, load: Array, shifts: Array, weights: Array, tol: float, residuals: bool = False) -> Array:
         """The solutions as rows. Each sum weights[:, k] @ solutions is good to `tol` in L2.
 
@@ -84,7 +89,7 @@ class Family:
             # The largest shift sets the scale. The cheap ones come next, so that the costly ones start well.
             for done, j in enumerate(np.roll(np.argsort(shifts), 1).tolist()):
                 matrix = self._multigrid.shift(shifts[j])
-                start = span.solution(shifts[j])
+                span.solution(shifts[j], out=solutions[j])
 
                 def goal(own_size: float, j: int = j, left: int = len(shifts) - done, spent: Array = squares) -> float:
                     """An equal share of what is left of tol. The errors are independent, so their squares add."""
@@ -92,39 +97,41 @@ class Family:
                     shares = np.maximum(((tol * sizes) ** 2 - spent) / left, (tol * sizes) ** 2 / (2 * len(shifts)))
                     return float((np.sqrt(shares) / np.abs(weights[j]).clip(1e-300)).min())
 
-                correction, error = self._iterate(matrix, load, start, goal, residual_goal)
-                solutions[j] = scale * (start + correction)
+                correction, error = self._iterate(matrix, load, solutions[j], goal, residual_goal)
+                solutions[j] += correction.array_r.real
                 span.add(correction)
                 squares += (error * weights[j]) ** 2
                 advance(1)
         self.error = float((np.sqrt(squares) / span.sizes(shifts, weights)).max())
+        solutions *= scale
         return solutions
 
     def _iterate(
         self, matrix: PETSc.Mat, load: Array, start: Array, goal: Callable[[float], float], residual_goal: float
-    ) -> tuple[Array, float]:
+    ) -> tuple[PETSc.Vec, float]:
         """Conjugate gradients for the correction to `start`, and the estimate of its error."""
-        comm, first = self._space.comm, not start.any()
-        first = comm.allreduce(first) == comm.size
-        x, r = linalg.vector(matrix, start), matrix.createVecRight()
+        comm, first = self._space.comm, not self.iterations
+        x, r, z, p, q = self._work
+        x.array[:] = start
         matrix.mult(x, r)
-        r.array[:] = load - r.array_r
+        np.subtract(load, r.array_r, out=r.array)
         x.zeroEntries()
-        z, p, q = x.copy(), x.copy(), x.copy()
+        p.zeroEntries()
+
+        def square(vec: PETSc.Vec, weigh: np.ufunc = np.multiply) -> float:
+            return vec.array_r.real @ weigh(vec.array_r.real, self._lumped, out=q.array.real)
+
         steps: list[float] = []
         ratios: list[float] = []
         product, wanted = math.inf, 0.0 if first else goal(0.0)
         for _ in range(_MAX_ITERATIONS):
             self._multigrid.cycle(r, z)
             self.iterations += 1
-            residual, correction = r.array_r.real, z.array_r.real
-            sums = [residual @ correction, correction @ (self._lumped * correction)]
-            sums.append(residual @ (residual / self._lumped) if residual_goal < math.inf else 0.0)
-            sums.append(x.array_r.real @ (self._lumped * x.array_r.real) if first else 0.0)
+            sums = [r.array_r.real @ z.array_r.real, square(z)]
+            sums += [square(r, np.divide) if residual_goal < math.inf else 0.0, square(x) if first else 0.0]
             previous, (product, error, residual_square, size) = product, parallel.total(comm, np.array(sums))
-            del residual, correction
             if product == 0:
-                return linalg.values_of(x), 0.0
+                return x, 0.0
             if not product > 0:
                 break
             if len(steps) > 2:
@@ -138,7 +145,7 @@ class Family:
             # The error before this step, times what even steepest descent would gain in it.
             error = math.sqrt(error) / self._least * (1 - self._least) / (1 + self._least)
             if error <= (goal(math.sqrt(size)) if first else wanted) and residual_square <= residual_goal**2:
-                return linalg.values_of(x), error
+                return x, error
         raise _StalledError
 
 
@@ -147,18 +154,16 @@ class _Span:
 
     def __init__(self, space: Space, load: Array, most: int) -> None:
         self._comm, self._load, self.count = space.comm, load, 0
-        self._matrices, self._work = (space.stiffness, space.mass), space.mass.createVecs()
+        self._matrices, self._image = (space.stiffness, space.mass), space.mass.createVecRight()
         self._vectors = np.empty((most, len(load)))
         self._projected, self._source = np.zeros((2, most, most)), np.zeros(most)
 
-    def add(self, vector: Array) -> None:
-        k = self.count
-        self._vectors[k] = vector
-        source, image = self._work
-        source.array[:] = vector
-        products = np.full((3, k + 1), vector @ self._load)
+    def add(self, vector: PETSc.Vec) -> None:
+        k, image = self.count, self._image
+        self._vectors[k] = vector.array_r.real
+        products = np.full((3, k + 1), self._vectors[k] @ self._load)
         for row, matrix in enumerate(self._matrices):
-            matrix.mult(source, image)
+            matrix.mult(vector, image)
             products[row] = self._vectors[: k + 1] @ image.array_r.real
         products = parallel.total(self._comm, products)
         if not products[1, k] > 0:
@@ -173,10 +178,10 @@ class _Span:
         inverses = np.linalg.pinv(matrices * scales[:, None] * scales[:, :, None], 1e-13, hermitian=True)
         return scales * np.einsum("jkl,jl->jk", inverses, scales * self._source[: self.count])
 
-    def solution(self, shift: float) -> Array:
-        if not self.count:
-            return np.zeros(len(self._load))
-        return self._comm.bcast(self._coefficients(np.array([shift]))[0]) @ self._vectors[: self.count]
+    def solution(self, shift: float, out: Array) -> None:
+        """Write the Galerkin solution to `out`, which is zero."""
+        if self.count:
+            np.matmul(self._comm.bcast(self._coefficients(np.array([shift]))[0]), self._vectors[: self.count], out=out)
 
     def sizes(self, shifts: Array, weights: Array) -> Array:
         """The L2 norms of the weighted sums of the Galerkin solutions."""
