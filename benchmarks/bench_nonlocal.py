@@ -27,6 +27,7 @@ def toeplitz(cells):
 
 
 def main():
+    isolated(dense, 100, 1e-6)  # so that no measured process holds a compiler
     one, two = (isolated(dense, 12_100, 1e-6, ranks=ranks) for ranks in (1, 2))
     tight = isolated(dense, 12_100, 1e-10)
     print(f"Unit disc, s = 0.75, {one['unknowns']} unknowns")

@@ -147,6 +147,8 @@ def combiner(first: PETSc.Mat, second: PETSc.Mat) -> Callable[..., PETSc.Mat]:
         first, second = _widened(first, second), _widened(second, first)
 
     def combine(a: float, b: float, out: PETSc.Mat | None = None) -> PETSc.Mat:
+        if out is None:
+            PETSc.garbage_cleanup(first.comm)  # or, on several ranks, the matrices of a loop over shifts pile up
         out = second.copy(out, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         if b != 1:
             out.scale(b)

@@ -48,10 +48,9 @@ class Multigrid:
         while stiffness.getSize()[0] > _COARSEST and (
             interpolation := _interpolation(stiffness, _WEAK / 4 ** len(self._levels))
         ):
-            PETSc.garbage_cleanup(mass.comm)  # on several ranks, petsc4py keeps the intermediate products until told
             self._levels.append(_Level(stiffness, mass, interpolation))
             stiffness, mass = self._levels[-1].coarsened()
-            PETSc.garbage_cleanup(mass.comm)
+            PETSc.garbage_cleanup(mass.comm)  # on several ranks, petsc4py keeps the intermediate products until told
         self._levels.append(_Level(stiffness, mass, None))
         self._depth = 0
         self._coarsest: linalg.Map | None = None
