@@ -8,7 +8,7 @@ from harness import isolated, run, show, timed
 
 def cube(dim):
     problem = dolfrac.Problem(dolfrac.Box([(-1, 1)] * dim, 256), 0.5)
-    seconds, solution = timed(lambda: dolfrac.solve(problem, probes=[[0] * dim]), 3)
+    seconds, solution = timed(lambda: dolfrac.solve(problem, probes=[[0] * dim]), 9)
     return seconds, solution.report["probes"][0]
 
 

@@ -8,15 +8,16 @@ import dolfrac
 
 from harness import isolated, peak_bytes, run, show, timed, unstructured_disc
 
-PYNUCLEUS_SECONDS = 592  # its version 1.1.pre, for 12,097 unknowns, on the machine in docs/benchmarks.md
+PYNUCLEUS_SECONDS = 592  # its version 1.1.pre, for 12,097 unknowns; quoted, see docs/benchmarks.md
 
 
 def dense(size, tol):
     dolfrac.solve(dolfrac.Problem(unstructured_disc(100), 0.75, operator="integral"))  # loads compiled code
     problem = dolfrac.Problem(unstructured_disc(size), 0.75, operator="integral")
+    before = peak_bytes()
     report = dolfrac.solve(problem, tol=tol).report
-    assemble = min(report["seconds"]["assemble"], timed(lambda: dolfrac.discretize(problem, tol=tol) and None)[0])
-    return report | {"assemble": assemble, "memory": peak_bytes()}
+    assemble = timed(lambda: dolfrac.discretize(problem, tol=tol) and None, 5)[0]
+    return report | {"assemble": assemble, "memory": peak_bytes(), "before": before}
 
 
 def toeplitz(cells):
@@ -35,7 +36,9 @@ def main():
     show("PyNucleus's dense assembly over that", PYNUCLEUS_SECONDS / one["assemble"], 50, at_most=False)
     show("solve, seconds", one["seconds"]["solve"])
     show("energy against tol = 1e-10", abs(one["energy"] / tight["energy"] - 1), 1e-6)
-    show("peak memory of the process over the matrix's", one["memory"] / (8 * one["unknowns"] ** 2), 1.3)
+    matrix = 8 * one["unknowns"] ** 2
+    show("peak memory of the process over the matrix's", one["memory"] / matrix, 1.3)
+    show("  without Python and its libraries", (one["memory"] - one["before"]) / matrix)
     show("speed-up of assembly on two ranks", one["assemble"] / two["assemble"], 1.7, at_most=False)
 
     small, large = (isolated(toeplitz, cells) for cells in (317, 1001))

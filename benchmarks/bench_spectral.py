@@ -91,21 +91,27 @@ def sinc(space, s):
     return poles, factor * step * poles ** (1 - s)
 
 
-def race(dim, size, rivals):
+def race(dim, size):
     from dolfrac import parallel
 
     space, K, _, load = assembled(dim, size)
     found = {"unknowns": space.size, "poisson": timed(lambda: gamg(K, load, 1e-8), 2)[0]}
     for s in (0.25, 0.75):
         seconds, result = timed(lambda s=s: ours(space, s), 2)
-        found[s] = {"ours": seconds, "iterations": result.report["classical"]["iterations"], "memory": peak_bytes()}
-        for rival in (aaa, sinc) if rivals else ():
+        found[s] = {"ours": seconds, "iterations": result.report["classical"]["iterations"]}
+        for rival in (aaa, sinc):
             poles, residues = rival(space, s)  # not timed
             seconds, u = timed(lambda p=poles, r=residues: by_poles(space, load, p, r))
             distance = parallel.norm(space.comm, u - result.trace) / parallel.norm(space.comm, u)
             assert distance < 3 * TOL, distance
             found[s][rival.__name__] = seconds, len(poles)
     return found
+
+
+def alone(size):
+    space = assembled(2, size)[0]
+    seconds, iterations = timed(lambda: ours(space, 0.25).report["classical"]["iterations"], 6)
+    return {"seconds": seconds, "iterations": iterations, "memory": peak_bytes()}
 
 
 def orders(size):
@@ -134,7 +140,7 @@ def main():
     unit = 25_000 if "--quick" in sys.argv else 250_000
     races = {}
     for dim, size in ((2, unit), (2, 4 * unit), (3, unit)):
-        races[dim, size] = found = isolated(race, dim, size, True)
+        races[dim, size] = found = isolated(race, dim, size)
         print(f"{dim}D, {found['unknowns']} unknowns; Poisson by CG with GAMG takes {found['poisson']:.2f} s")
         for s in ("0.25", "0.75"):
             each = found[s]
@@ -152,17 +158,15 @@ def main():
                 )
 
     print("2D, s = 0.25")
-    small, large = isolated(race, 2, 4 * unit // 10, False)["0.25"], isolated(race, 2, 4 * unit, False)["0.25"]
-    show("time over that of a tenth of the size", large["ours"] / small["ours"], 13)
+    small, large = isolated(alone, 4 * unit // 10), isolated(alone, 4 * unit)
+    show("time over that of a tenth of the size", large["seconds"] / small["seconds"], 13)
     show("peak memory over that of a tenth of the size", large["memory"] / small["memory"], 10)
-    two = isolated(race, 2, 4 * unit, False, ranks=2)["0.25"]
-    show("speed-up on two ranks", large["ours"] / two["ours"], 1.6, at_most=False)
+    two = isolated(alone, 4 * unit, ranks=2)
+    show("speed-up on two ranks", large["seconds"] / two["seconds"], 1.6, at_most=False)
     with ThreadPoolExecutor() as pool:
-        side_by_side = max(
-            found["0.25"]["ours"] for found in pool.map(lambda _: isolated(race, 2, 2 * unit, False), range(2))
-        )
-    show("  the machine's limit: two halves side by side, with no MPI", large["ours"] / side_by_side)
-    eight = isolated(race, 2, 4 * unit // 10, False, ranks=8)["0.25"]
+        side_by_side = max(found["seconds"] for found in pool.map(lambda _: isolated(alone, 2 * unit), range(2)))
+    show("  the machine's limit: two halves side by side, with no MPI", large["seconds"] / side_by_side)
+    eight = isolated(alone, 4 * unit // 10, ranks=8)
     show("cycles on eight ranks over those on one", eight["iterations"] / small["iterations"], 1.3)
     one, ten = isolated(orders, unit)
     show("ten values of s over one", ten / one, 2)
