@@ -6,7 +6,7 @@ import numpy as np
 
 import dolfrac
 
-from harness import isolated, peak_bytes, run, show, timed, unstructured_disc
+from harness import isolated, peak_bytes, run, show, side_by_side, timed, unstructured_disc
 
 PYNUCLEUS_SECONDS = 592  # its version 1.1.pre, for 12,097 unknowns; quoted, see docs/benchmarks.md
 
@@ -30,6 +30,7 @@ def toeplitz(cells):
 def main():
     isolated(dense, 100, 1e-6)  # so that no measured process holds a compiler
     one, two = (isolated(dense, 12_100, 1e-6, ranks=ranks) for ranks in (1, 2))
+    both = max(found["assemble"] for found in side_by_side(dense, 12_100, 1e-6))
     tight = isolated(dense, 12_100, 1e-10)
     print(f"Unit disc, s = 0.75, {one['unknowns']} unknowns")
     show("assembly, seconds", one["assemble"], 12)
@@ -40,6 +41,7 @@ def main():
     show("peak memory of the process over the matrix's", one["memory"] / matrix, 1.3)
     show("  without Python and its libraries", (one["memory"] - one["before"]) / matrix)
     show("speed-up of assembly on two ranks", one["assemble"] / two["assemble"], 1.7, at_most=False)
+    show("  the machine's limit: two assemblies side by side", 2 * one["assemble"] / both)
 
     small, large = (isolated(toeplitz, cells) for cells in (317, 1001))
     print(f"Square, s = 0.75, {large['unknowns']} unknowns, {large['classical']['iterations']} iterations")

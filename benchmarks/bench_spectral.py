@@ -8,14 +8,13 @@ import math
 import subprocess
 import sys
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 import dolfrac
 
-from harness import isolated, peak_bytes, run, show, timed, unstructured_cube, unstructured_disc
+from harness import isolated, peak_bytes, run, show, side_by_side, timed, unstructured_cube, unstructured_disc
 
 TOL = 1e-6
 
@@ -163,9 +162,8 @@ def main():
     show("peak memory over that of a tenth of the size", large["memory"] / small["memory"], 10)
     two = isolated(alone, 4 * unit, ranks=2)
     show("speed-up on two ranks", large["seconds"] / two["seconds"], 1.6, at_most=False)
-    with ThreadPoolExecutor() as pool:
-        side_by_side = max(found["seconds"] for found in pool.map(lambda _: isolated(alone, 2 * unit), range(2)))
-    show("  the machine's limit: two halves side by side, with no MPI", large["seconds"] / side_by_side)
+    halves = max(found["seconds"] for found in side_by_side(alone, 2 * unit))
+    show("  the machine's limit: two halves side by side, with no MPI", large["seconds"] / halves)
     eight = isolated(alone, 4 * unit // 10, ranks=8)
     show("cycles on eight ranks over those on one", eight["iterations"] / small["iterations"], 1.3)
     one, ten = isolated(orders, unit)

@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
@@ -40,6 +41,12 @@ def isolated(case, *arguments, ranks=1):
         command, env=os.environ | ONE_THREAD | (CROWDED if ranks > os.cpu_count() else {}), text=True
     )
     return json.loads(output.splitlines()[-1])
+
+
+def side_by_side(case, *arguments):
+    """Run `case` twice at once, with no MPI. The slower result shows how far the machine itself scales."""
+    with ThreadPoolExecutor() as pool:
+        return list(pool.map(lambda _: isolated(case, *arguments), range(2)))
 
 
 def show(label, value, target=None, at_most=True):
