@@ -14,7 +14,7 @@ from common import RESULTS, output, picture, say
 
 def main(results=RESULTS):
     problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 3), 0.5, "1 + x")
-    solver = dolfrac.Schrodinger(engine="circuit", T=15, R=6, Np=64, shots=10**7, seed=1)
+    solver = dolfrac.Schrodinger(engine="circuit", T=13, L=14, R=5, Np=64, shots=10**7, seed=1)
     quantum, classical = dolfrac.solve(problem, solver=solver, tol=1e-2), dolfrac.solve(problem)
     error = quantum.l2_error(classical.u) / classical.l2_error(0)
     circuit, found = quantum.schrodinger.circuit, quantum.report["schrodinger"]["circuit"]
@@ -28,13 +28,15 @@ def main(results=RESULTS):
     quantum.save(output(results, "circuit.xdmf"))
 
     x, samples = np.linspace(-1, 1, 4), quantum.schrodinger.samples
+    u = classical(x)
+    measured = np.sqrt(samples / samples.sum()) * np.linalg.norm(u)
     with picture(results, "circuit.png", title="(−Δ)$^{1/2}$ u = 1 + x on three cells") as axes:
-        axes.plot(x, classical(x), color="lightgray", linewidth=5, label="classical")
-        axes.plot(x, u := quantum(x), "o", label="amplitudes of the circuit")
-        axes.plot(x[1:-1], np.sqrt(samples / samples.sum()) * np.linalg.norm(u), "x", label="shots, scaled to match")
+        axes.plot(x, u, color="lightgray", linewidth=5, label="classical")
+        axes.plot(x, quantum(x), "o", label="amplitudes of the circuit")
+        axes.plot(x[1:-1], measured, "x", label="shots, scaled to match")
         axes.set(xlabel="x", ylabel="u")
         axes.legend()
-    return error
+    return error, np.abs(measured / u[1:-1] - 1).max()
 
 
 if __name__ == "__main__":

@@ -66,7 +66,7 @@ def test_high_dimension(demo):
 
 
 def test_circuit(demo):
-    assert demo < 1e-2
+    assert demo[0] < 1e-2 and demo[1] < 3e-2
 
 
 def test_matern(demo):

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -127,6 +128,16 @@ def test_the_warning_names_the_parameter_that_spoils(name, value):
         run = dolfrac.schrodingerize(A, b, **{"T": 16, "R": 18, name: value})
     assert run.report[name] == value
     assert run.report["error_vs_classical"] > 1e-6
+
+
+def test_a_wave_that_wraps_round_but_spares_x_is_named():
+    A, b, options = np.diag([0.5, 1]), np.ones(2), {"T": 25, "R": 20, "Np": 1024, "tol": 1e-4}
+    sound = dolfrac.schrodingerize(A, b, L=30, **options).report["success_probability"]
+    with pytest.warns(dolfrac.DolfracWarning, match="wraps round") as caught:
+        run = dolfrac.schrodingerize(A, b, L=15, **options)
+    assert distance(run.x, [2, 1]) < 1e-4
+    stray = float(re.search(r"(\d+)%", str(caught[0].message))[1]) / 100
+    assert stray == pytest.approx(1 - sound / run.report["success_probability"], abs=0.01)
 
 
 @pytest.mark.mpi

@@ -72,7 +72,8 @@ def _frame(scene: dict[str, Any]) -> tuple[np.ndarray, list[str], list[list[str]
     ]
     if heights is not None:
         steps = np.linspace(0, 1, len(heights))
-        titles[:dim] = [*(["x"] if dim == 2 else ["x1", "x2"]), "y\n(stretched)"]
+        even = np.allclose(heights / heights[-1], steps)
+        titles[:dim] = [*(["x"] if dim == 2 else ["x1", "x2"]), "y" if even else "y\n(stretched)"]
         shown[:, dim - 1], ticks[dim - 1] = (
             np.interp(points[:, -1], heights, steps),
             np.array([float(f"{y:.2g}") for y in np.interp(np.linspace(0, 1, 5), steps, heights)]),

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfrac.errors import ConvergenceError
@@ -72,7 +74,11 @@ def run(parts: Iterable[Any], width: int, state: Array | None = None) -> Array:
     for part in parts:
         circuit.compose(part, inplace=True, copy=False)
     circuit.append(SaveStatevector(width), range(width))
-    result = AerSimulator(method="statevector", fusion_max_qubit=4, fusion_threshold=16).run(circuit, shots=1).result()
+    threads = int(MPI.COMM_WORLD.size > 1)  # 0 takes every core, and crawls while other ranks spin on them
+    simulator = AerSimulator(
+        method="statevector", fusion_max_qubit=4, fusion_threshold=16, max_parallel_threads=threads
+    )
+    result = simulator.run(circuit, shots=1).result()
     if not result.success:
         raise ConvergenceError(f"Aer could not run the circuit: {result.status}")
     return np.asarray(result.get_statevector())

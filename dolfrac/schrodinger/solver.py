@@ -1,5 +1,6 @@
 """The `Schrodinger` solver, and `schrodingerize` for any matrix."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -85,6 +86,13 @@ class Schrodinger(Parameters):
                 raise ConvergenceError(f"{missed}. Rounding limits it at kappa = {kappa:.1e}: loosen tol.")
             reason = "; ".join(culprits) or f"leave {' and '.join(given)} to be chosen"
             warnings = (f"{missed}: {reason}.", *warnings)
+        elif (stray := _stray_share(system, warp, outcome)) > max(10 * tol, 1e-2):
+            cure = "Use a larger L, and a larger Np if that is given"
+            warnings = (
+                f"x meets tol where it is recovered, but the wave wraps round into p > {warp.recover_at:g}. So "
+                f"{stray:.0%} of success_probability, and of a measured state, is not the solution. {cure}.",
+                *warnings,
+            )
         report = {
             **warp.report(),
             "engine": self.engine,
@@ -105,6 +113,16 @@ class Schrodinger(Parameters):
 
             return engine.evolve(system, warp, self.rounds, self.shots, self.seed)
         return (lanczos if self.engine == "lanczos" else literal).evolve(system, warp, bounds)
+
+
+def _stray_share(system: LinearSystem, warp: Warp, outcome: Outcome) -> float:
+    """The part of a successful state that is not e^-p x. x is read at one p, but a measurement takes them all."""
+    if not outcome.success_probability:
+        return 0.0
+    decay = math.expm1(-2 * (warp.R - warp.recovery_point)) / math.expm1(-2 * warp.spacing)
+    size = parallel.norm(system.comm, outcome.x) / parallel.norm(system.comm, system.rhs)
+    amplitude = math.exp(-warp.recovery_point) * size / (warp.T * warp.profile_norm())
+    return 1 - decay * amplitude**2 / outcome.success_probability
 
 
 def checked_bounds(system: LinearSystem) -> tuple[float, float]:
