@@ -71,6 +71,9 @@ def solve(
         energy = space.energy(discretization._load, result.trace)
         if not math.isfinite(energy):
             raise InputError("The integral of f u is beyond the range of floating point. Rescale f, or the domain.")
+        warnings = (*discretization._warnings, *result.warnings)
+        if problem.operator == "spectral":
+            warnings += space.rounding_warnings(result.trace, problem.s, tol)
         report = {
             "schema": 1,
             "operator": problem.operator,
@@ -85,12 +88,12 @@ def solve(
             "probes": sample(result.trace).tolist(),
             **({} if exact is None else {"l2_error": space.l2_error(result.trace, exact)}),
             "seconds": comm.bcast({"assemble": assembled - start, "solve": solved - assembled}),
-            "warnings": [*space.warnings, *discretization._warnings, *result.warnings],
+            "warnings": [*space.warnings, *warnings],
             **discretization._report,
             **result.report,
         }
         solution = Solution(problem, discretization, result, report)
-    warn((*space.fresh_warnings, *discretization._warnings, *result.warnings))
+    warn((*space.fresh_warnings, *warnings))
     return solution
 
 

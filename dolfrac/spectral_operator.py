@@ -1,5 +1,6 @@
 """A fractional power that is set up once and used many times."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from dolfrac.classical.family import Family
 from dolfrac.domains import fields
 from dolfrac.domains.box import Domain, dimension
 from dolfrac.domains.data import as_datum
-from dolfrac.errors import InputError
+from dolfrac.errors import InputError, warn
 from dolfrac.extension import partition
 from dolfrac.parallel import Array
 from dolfrac.problem import Problem
@@ -49,11 +50,14 @@ class SpectralOperator:
         The work for one f is shared by all s, in one call or in consecutive ones.
         """
         orders, space = self._orders(s), self._space
+        f = fields.resolved(self._domain, f)
+        if len(orders) > 1 and isinstance(f, str) and re.search(r"\bs\b", f):  # then nothing can be shared
+            return [self.solve(f, order) for order in orders]
         with parallel.working(space.comm):
-            load = space.load(
-                as_datum(fields.resolved(self._domain, f), "f", self._dim, orders[0] if len(orders) == 1 else None)
-            )
-            found = [space.function(values) for values in self._inverse_powers(load, orders)]
+            load = space.load(as_datum(f, "f", self._dim, orders[0] if len(orders) == 1 else None))
+            solutions = self._inverse_powers(load, orders)
+            warn(space.rounding_warnings(solutions[np.argmax(orders)], max(orders), self._tol))
+            found = [space.function(values) for values in solutions]
         return found if np.ndim(s) else found[0]  # type: ignore[arg-type]
 
     def apply(self, u: fem.Function, s: float | Sequence[float] | None = None) -> Any:

@@ -38,6 +38,8 @@ class MeshSpace(Space):
         split: Whether quadrilaterals were split.
     """
 
+    _lowest: float | None = None  # a bound of the spectrum, once `spectrum` has found one from the matrices
+
     def __init__(
         self,
         domain: Domain,
@@ -176,14 +178,31 @@ class MeshSpace(Space):
             low += diffusion * _faber_krahn(integral(1 * self._form_dx(0)), self.dim)
         typical = float(np.divide(*parallel.total(self.comm, np.array([stiffness.sum(), mass.sum()]))))
         if low > 1e-9 * typical and not sharp:
+            self._lowest = low
             return low, high
         found = spectrum.lowest(self.stiffness, self.mass, shift=-1e-10 * typical, definite=True)
         if max(found, low) < 1e-13 * typical and not (low and self._elliptic.neumann is None):
             raise InputError(
                 "The problem is singular: some piece of the mesh has neither a boundary on which u = 0 nor a "
-                "positive reaction. Remove that piece, or give it one of the two."
+                f"reaction above the rounding level, {1e-13 * typical:.0e}. Remove it, or give it one of the two."
             )
-        return max(0.98 * found, low), high
+        self._lowest = max(0.98 * found, low)
+        return self._lowest, high
+
+    def rounding_warnings(self, values: Array, s: float, tol: float) -> tuple[str, ...]:
+        """Rows of K nearly sum to zero, so rounding acts as a reaction of eps K_ii / M_ii wherever u lives."""
+        if self._lowest is None or not (scale := parallel.largest(self.comm, np.abs(values), 0)):
+            return ()
+        weights = (values / scale) ** 2
+        stiffness, mass = (parallel.dot(self.comm, weights, linalg.diagonal(A)) for A in (self.stiffness, self.mass))
+        shift = s * np.finfo(float).eps / 2 * stiffness / mass
+        if shift <= tol * self._lowest or shift <= tol * self.spectrum(sharp=True)[0]:
+            return ()
+        return (
+            f"Rounding may cost this solution up to about {shift / self._lowest:.0e} in relative accuracy, which "
+            f"misses tol={tol:g}: its smallest eigenvalue, {self._lowest:.2g}, is tiny for cells this small. "
+            "Use a coarser mesh, a looser tol, or a larger reaction.",
+        )
 
     def unknowns_of(self, function: fem.Function) -> Array:
         """The values at the free nodes of a function on this mesh, which must vanish at the others."""

@@ -67,6 +67,10 @@ class Space:
             low = min(self.sides.symbols(axis)[0][0] for axis in range(self.dim)) / 2
         return low, high
 
+    def rounding_warnings(self, values: Values, s: float, tol: float) -> tuple[str, ...]:
+        """A warning if the rounding of the stiffness matrix may cost this spectral solution more than `tol`."""
+        return ()
+
     def load(self, f: Datum) -> Values:
         """The integrals of f times each basis function."""
         raise NotImplementedError
