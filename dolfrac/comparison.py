@@ -48,7 +48,7 @@ class Comparison:
     def __str__(self) -> str:
         report = self.report
         columns = ["operator", "method", "solver", "unknowns", "system_unknowns", "nonzeros", "seconds", "energy"]
-        columns += ["l2_error"] * any("l2_error" in row for row in report["rows"])
+        columns += [name for name in ("probes", "l2_error") if any(row.get(name, []) != [] for row in report["rows"])]
         lines = [tables.table(report["rows"], [*columns, "l2_distance", "distance_to", "vanishes"]), ""]
         lines += [
             f"Skipped {row['operator']}, {row['method']}, {row['solver']}: {row['reason']}" for row in report["skipped"]

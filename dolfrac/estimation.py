@@ -44,7 +44,7 @@ class Estimate:
     def __init__(self, problem: Problem, solver: Schrodinger, tol: float, layering: dict[str, Any]) -> None:
         self._problem, self._solver, self._tol, self._layering = problem, solver, tol, layering
         self.report = report = self._figures(problem, gates=True)
-        box = problem._box
+        box, fit = problem._box, []
         if box and "paper_formulas" in report and separated(problem._f.source):
             finest = min(max(max(box.cells), 32), 256)
             sizes = [finest // 4, finest // 2, finest]
@@ -54,8 +54,12 @@ class Estimate:
                 for name in report["systems"]
                 if all(name in each for each in found)
             }
+            fit.append(
+                f"Exponents are fitted on {sizes[0]}, {sizes[1]} and {sizes[2]} cells a side. They are not the "
+                "asymptotic ones while the mass matrix's 3^d outweighs 1/h^2."
+            )
         hint = ["Gates are counted only with the extra: pip install '.[circuits]'."] * bool(missing_packages())
-        report["notes"] = [*_NOTES, *hint]
+        report["notes"] = [*_NOTES, *fit, *hint]
         report["warnings"] = [
             f"{name}: {text}." for name, row in report["systems"].items() for text in row.pop("warnings")
         ]

@@ -38,7 +38,9 @@ class Study:
     def __str__(self) -> str:
         report = self.report
         columns = ["level", "h", "unknowns", "seconds", "energy", "energy_error", "l2_error", "l2_rate"]
-        lines = [tables.table(report["levels"], columns), "", f"L2 errors are against {report['against']}."]
+        lines = [tables.table(report["levels"], columns), ""]
+        lines.append(f"L2 errors are against {report['against']}. Energy errors are against the finest level.")
+        lines.append("Errors against the finest level are too small, so their rates come from consecutive levels.")
         lines += [
             f"Fitted rate of the {name.replace('l2', 'L2')} error in h: {tables.shown(rate, 3)}"
             for name, rate in report["rates"].items()

@@ -16,9 +16,9 @@ def shown(value: Any, digits: int = 8) -> str:
 
 
 def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> str:
-    """Aligned columns under their names. Energies keep eight digits, and other numbers three."""
+    """Aligned columns under their names. Energies and probes keep eight digits, and other numbers three."""
     cells = [[name.replace("_", " ") for name in columns]]
-    cells += [[shown(row.get(name), 8 if name == "energy" else 3) for name in columns] for row in rows]
+    cells += [[shown(row.get(name), 8 if name in ("energy", "probes") else 3) for name in columns] for row in rows]
     widths = [max(len(line[k]) for line in cells) for k in range(len(columns))]
     words = [any(isinstance(row.get(name), str) for row in rows) for name in columns]
     cells.insert(1, ["-" * width for width in widths])

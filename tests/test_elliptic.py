@@ -102,3 +102,33 @@ def test_the_study_command(folder):
     found = report("study", *flags, ranks=2)
     assert [row["unknowns"] for row in found["levels"]] == sorted(row["unknowns"] for row in found["levels"])
     assert 1.2 < found["rates"]["l2"] < 1.6 and (folder / "s.png").exists()  # the corner allows 4/3
+
+
+@pytest.mark.mpi
+def test_rounding_that_misses_tol_is_named():
+    """u = 1, with no mesh error."""
+    box, options = dolfrac.Box([(0, 1)] * 2, 32), {"neumann": "all", "reaction": 1e-8}
+    with pytest.warns(dolfrac.DolfracWarning, match="Rounding may cost") as caught:
+        error = dolfrac.solve(dolfrac.Problem(box, 0.5, 1e-4, **options)).l2_error(1)
+    assert error < 2 * float(str(caught[0].message).split("about ")[1].split()[0]) < 1e-3
+    with pytest.warns(dolfrac.DolfracWarning, match="Rounding may cost"):
+        dolfrac.SpectralOperator(box, **options).solve(1e-4, [0.25, 0.5])
+    assert dolfrac.solve(dolfrac.Problem(box, 0.5, 1e-2, **options | {"reaction": 1e-4})).l2_error(1) < 1e-6
+
+
+def test_a_formula_may_depend_on_each_of_many_orders():
+    operator = dolfrac.SpectralOperator(dolfrac.Box([(0, 1)], 8), neumann="all", reaction=4)
+    for u in operator.solve("4^s", [0.1, 0.9]):
+        assert u.x.array == pytest.approx(1, abs=1e-6)
+
+
+def test_a_solution_stands_for_its_function():
+    box = dolfrac.Box([(0, 1)] * 2, 4)
+    one, two = (dolfrac.solve(dolfrac.Problem(box, 0.5, f)) for f in (1, 2))
+    assert two.l2_error(one) == pytest.approx(one.l2_error(0))
+
+
+def test_a_comparison_prints_its_probes():
+    problem = dolfrac.Problem(dolfrac.Box([(0, 1)], 8), 0.5, 2, neumann="all", reaction=0.64)
+    found = dolfrac.compare(problem, solvers=[dolfrac.Classical()], probes=[[0.5]], tol=1e-10)
+    assert str(found).splitlines()[2].split()[8] == "2.5"

@@ -68,6 +68,8 @@ def command(
             integral_by_default = method is None and problem.operator == "integral" and dimension(problem.domain) < 3
             if isinstance(method, dolfrac.Nonlocal) or integral_by_default:
                 raise InputError("The nonlocal method has no extension in y to write. Add --method extension.")
+        if plot_extended and (problem.degree > 1 or dimension(problem.domain) > 2):
+            raise InputError(pictures.NO_CYLINDER)
         place: dict[str, Any] = {}
         if axes is not None or at is not None:
             if out is None and plot is None:

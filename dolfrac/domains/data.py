@@ -122,6 +122,8 @@ def as_datum(value: Any, name: str, dim: int, s: float | None) -> Datum:
         return Datum(name, value)
     if isinstance(value, Number):
         return Datum(name, expression.Node(value=checks.number(name, value)))
+    if hasattr(type(value), "u") and hasattr(value, "problem"):  # a Solution, which is called with points as rows
+        return as_datum(value.u, name, dim, s)
     if callable(value) and not isinstance(value, ufl.Form):
         return Datum(name, value)
     raise InputError(

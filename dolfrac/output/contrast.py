@@ -30,7 +30,10 @@ def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solutio
 
     # A ray from the boundary to the peak, which is nearer to it than to any other point of the boundary.
     peak = points[np.abs(next(iter(values.values()))).argmax()]
-    nearest = KDTree(boundary).query(peak)[1]
+    rim = KDTree(boundary)
+    if not rim.query(peak)[0]:  # the peak lies on a Neumann side, so take the innermost point
+        peak = points[rim.query(points)[0].argmax()]
+    nearest = rim.query(peak)[1]
     length = float(np.linalg.norm(peak - boundary[nearest]))
     step = min(KDTree(points).query(boundary[nearest], 2)[0][1], length / 2)
     distances = np.r_[0, np.geomspace(max(step, 1e-6 * length), length, 100) if length else []]
@@ -112,7 +115,7 @@ def _profiles(axes: Any, distances: Array, profiles: Mapping[tuple[str, str], Ar
         return
     for style, (key, profile) in zip(_STYLES, profiles.items(), strict=False):
         axes.plot(distances, np.abs(profile), style, label=", ".join(key))
-    title = "from the boundary to the peak" if scale == "linear" else "the same on logarithmic axes"
+    title = "from the boundary inwards" if scale == "linear" else "the same on logarithmic axes"
     axes.set(title=title, xlabel="distance from the boundary", ylabel="|u|", xscale=scale, yscale=scale)
     if scale == "log":
         figures.plain_ticks(axes.xaxis, axes.yaxis)

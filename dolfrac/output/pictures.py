@@ -14,6 +14,10 @@ from dolfrac.output import grids
 from dolfrac.output.staging import staged, writable
 
 ENDINGS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+NO_CYLINDER = (
+    "The cylinder can be drawn over straight cells of degree 1 in one or two dimensions. "
+    "Save it (--out-extended, or save with extended=True), and step through y in ParaView."
+)
 
 
 def plot(path: str | PathLike[str] | None, field: fem.Function | Layered, title: str, labels: list[str] | None) -> None:
@@ -21,10 +25,7 @@ def plot(path: str | PathLike[str] | None, field: fem.Function | Layered, title:
     scene: dict[str, Any] = {"title": title, "labels": labels}
     if isinstance(field, Layered):
         if not extrudable(field.base):
-            raise InputError(
-                "The cylinder can be drawn over straight cells of degree 1 in one or two dimensions. "
-                "Save it with extended=True, and step through y in ParaView."
-            )
+            raise InputError(NO_CYLINDER)
         scene["heights"], field = field.heights, field.function()
     mesh = field.function_space.mesh
     comm = parallel.lasting(mesh.comm)
