@@ -28,12 +28,7 @@ def costs(discretization: Discretization, solver: Schrodinger, tol: float, gates
     gain, trace = _separable_norms(system) if isinstance(system, SeparableSystem) else _norms(system)
     # At p >= recover_at the wave is e^-p (x, T b), and the state began as the profile times (0, T b).
     ratio = (gain / warp.T) ** 2
-    window = (
-        math.exp(-2 * warp.recovery_point)
-        * math.expm1(-2 * (warp.R - warp.recovery_point))
-        / math.expm1(-2 * warp.spacing)
-    )
-    chances = {"p": window * (1 + ratio) / warp.profile_norm() ** 2, "block": ratio / (1 + ratio), "trace": trace}
+    chances = {"p": warp.measured_share() * (1 + ratio), "block": ratio / (1 + ratio), "trace": trace}
     total = math.prod(chances.values())
     rounds = max(0, round(math.pi / (4 * math.asin(math.sqrt(total))) - 0.5))
 

@@ -1,6 +1,5 @@
 """The `Schrodinger` solver, and `schrodingerize` for any matrix."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -119,10 +118,8 @@ def _stray_share(system: LinearSystem, warp: Warp, outcome: Outcome) -> float:
     """The part of a successful state that is not e^-p x. x is read at one p, but a measurement takes them all."""
     if not outcome.success_probability:
         return 0.0
-    decay = math.expm1(-2 * (warp.R - warp.recovery_point)) / math.expm1(-2 * warp.spacing)
-    size = parallel.norm(system.comm, outcome.x) / parallel.norm(system.comm, system.rhs)
-    amplitude = math.exp(-warp.recovery_point) * size / (warp.T * warp.profile_norm())
-    return 1 - decay * amplitude**2 / outcome.success_probability
+    gain = parallel.norm(system.comm, outcome.x) / parallel.norm(system.comm, system.rhs)
+    return 1 - warp.measured_share() * (gain / warp.T) ** 2 / outcome.success_probability
 
 
 def checked_bounds(system: LinearSystem) -> tuple[float, float]:

@@ -71,6 +71,11 @@ class Warp:
         right = min(self.Np - self.recovery_index, math.ceil((abs(self.recovery_point) + 40) / self.spacing))
         return float(np.linalg.norm(self.zeta(self.recovery_point + np.arange(-left, right) * self.spacing)))
 
+    def measured_share(self) -> float:
+        """The part of the profile's squared norm at p >= recover_at, where it is e^-p."""
+        points = math.expm1(-2 * (self.R - self.recovery_point)) / math.expm1(-2 * self.spacing)
+        return math.exp(-2 * self.recovery_point) * points / self.profile_norm() ** 2
+
     def zeta(self, p: Array) -> Array:
         """The initial profile, which is e^-p on the right."""
         if self.profile == "exp":
