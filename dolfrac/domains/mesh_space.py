@@ -38,8 +38,6 @@ class MeshSpace(Space):
         split: Whether quadrilaterals were split.
     """
 
-    _lowest: float | None = None  # a bound of the spectrum, once `spectrum` has found one from the matrices
-
     def __init__(
         self,
         domain: Domain,
@@ -169,34 +167,45 @@ class MeshSpace(Space):
     def spectrum(self, sharp: bool = False) -> tuple[float, float]:
         if self.sides:
             return self.sides.spectrum()
-        stiffness, mass = linalg.diagonal(self.stiffness), linalg.diagonal(self.mass)
-        gershgorin = parallel.largest(self.comm, linalg.absolute_row_sums(self.stiffness) / mass)
+        gershgorin = parallel.largest(self.comm, linalg.absolute_row_sums(self.stiffness) / linalg.diagonal(self.mass))
         # The scaled mass matrix is bounded below by that of one cell (Wathen), unless cells are distorted.
         high = (1 if self._affine else 2) * gershgorin / _scaled_mass_bound(self.V.element.basix_element)
+        return self._floor if self._floor > 1e-9 * self._typical and not sharp else self._lowest, high
+
+    @cached_property
+    def _typical(self) -> float:
+        """The size of the bulk of the eigenvalues."""
+        traces = np.array([linalg.diagonal(matrix).sum() for matrix in (self.stiffness, self.mass)])
+        return float(np.divide(*parallel.total(self.comm, traces)))
+
+    @cached_property
+    def _floor(self) -> float:
+        """A lower bound of the spectrum that costs no eigenvalue solve. It may be 0."""
         diffusion, low = (1.0, 0.0) if self._elliptic.is_laplacian else self._coefficients[2:]
         if self.dim == self.mesh.topology.dim and self._elliptic.neumann is None:
             low += diffusion * _faber_krahn(integral(1 * self._form_dx(0)), self.dim)
-        typical = float(np.divide(*parallel.total(self.comm, np.array([stiffness.sum(), mass.sum()]))))
-        if low > 1e-9 * typical and not sharp:
-            self._lowest = low
-            return low, high
+        return low
+
+    @cached_property
+    def _lowest(self) -> float:
+        """A sharp lower bound of the spectrum."""
+        low, typical = self._floor, self._typical
         found = spectrum.lowest(self.stiffness, self.mass, shift=-1e-10 * typical, definite=True)
         if max(found, low) < 1e-13 * typical and not (low and self._elliptic.neumann is None):
             raise InputError(
                 "The problem is singular: some piece of the mesh has neither a boundary on which u = 0 nor a "
                 f"reaction above the rounding level, {1e-13 * typical:.0e}. Remove it, or give it one of the two."
             )
-        self._lowest = max(0.98 * found, low)
-        return self._lowest, high
+        return max(0.98 * found, low)
 
     def rounding_warnings(self, values: Array, s: float, tol: float) -> tuple[str, ...]:
         """Rows of K nearly sum to zero, so rounding acts as a reaction of eps K_ii / M_ii wherever u lives."""
-        if self._lowest is None or not (scale := parallel.largest(self.comm, np.abs(values), 0)):
+        if self.sides or not (scale := parallel.largest(self.comm, np.abs(values), 0)):
             return ()
         weights = (values / scale) ** 2
         stiffness, mass = (parallel.dot(self.comm, weights, linalg.diagonal(A)) for A in (self.stiffness, self.mass))
         shift = s * np.finfo(float).eps / 2 * stiffness / mass
-        if shift <= tol * self._lowest or shift <= tol * self.spectrum(sharp=True)[0]:
+        if shift <= tol * self._floor or shift <= tol * self._lowest:
             return ()
         return (
             f"Rounding may cost this solution up to about {shift / self._lowest:.0e} in relative accuracy, which "
