@@ -28,7 +28,7 @@ class Attachments:
 
     warnings: tuple[str, ...] = ()
     sources: tuple[Path, ...] = ()
-    names: dict[str, tuple[int, int]] = field(default_factory=dict)
+    names: dict[tuple[int, str], int] = field(default_factory=dict)
     tags: dict[tuple[int, int], Array] = field(default_factory=dict)
     node_fields: dict[str, Array] = field(default_factory=dict)
     cell_fields: dict[str, Array] = field(default_factory=dict)

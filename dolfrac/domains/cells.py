@@ -58,11 +58,11 @@ class Block:
 
 @dataclass(frozen=True)
 class RawMesh:
-    """A mesh file's content. `names` maps the name of a tag to its dimension and number."""
+    """A mesh file's content. `names` maps the dimension and the name of a tag to its number."""
 
     points: Array
     blocks: list[Block]
-    names: dict[str, tuple[int, int]] = field(default_factory=dict)
+    names: dict[tuple[int, str], int] = field(default_factory=dict)
     data: dict[str, Array] = field(default_factory=dict)
 
 

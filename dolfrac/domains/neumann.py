@@ -9,7 +9,7 @@ from dolfrac import checks, linalg, parallel
 from dolfrac.domains.boundary import boundary_facets, facet_keys, facet_nodes
 from dolfrac.domains.box import Box
 from dolfrac.domains.data import Datum
-from dolfrac.domains.derived import marked, tag_members
+from dolfrac.domains.tags import marked, tag_members
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array
 

@@ -1,5 +1,6 @@
 """Mesh files to DOLFINx meshes. Rank 0 reads and checks; only a sound mesh is distributed."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -14,8 +15,8 @@ from dolfrac.domains import subdivision
 from dolfrac.domains.attachments import Attachments, attach
 from dolfrac.domains.cells import RawMesh, fingerprints
 from dolfrac.domains.distribute import create_mesh, require_room
-from dolfrac.domains.formats import geo, msh, xdmf
-from dolfrac.domains.formats.records import unmarked
+from dolfrac.domains.formats import msh, registry
+from dolfrac.domains.formats.source import Source, UnsupportedError
 from dolfrac.domains.tidy import tidy
 from dolfrac.errors import InputError, warn
 from dolfrac.parallel import Comm
@@ -37,7 +38,7 @@ def read_mesh(
     refine = checks.integer("refine", refine, 0, 1000)
     if not isinstance(path, str | PathLike):
         raise InputError(f"path must be the name of a file, not {path!r}.")
-    if size is not None and checks.number("size", size, 0) and Path(path).suffix.lower() != ".geo":
+    if size is not None and checks.number("size", size, 0) and not registry.is_geometry(Path(path)):
         raise InputError("size applies to .geo files, which are meshed on reading. For a finer mesh, use refine.")
     comm = parallel.lasting(comm)
     raw: RawMesh | None = None
@@ -64,53 +65,45 @@ def read_mesh(
 
 
 def _load(path: Path, size: float | None) -> tuple[RawMesh, list[Path], tuple[str, ...]]:
-    try:
-        if path.exists() and not path.is_file():
-            raise ValueError("it is no regular file")
-        checks.require_memory(6.0 * path.stat().st_size, f"Reading '{path}'", "Use a coarser mesh.")
-        content = unmarked(path.read_bytes())
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        hint = checks.suggestion(path.name, [other.name for other in path.parent.glob("*") if other != path])
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"Cannot open the mesh file '{path}': {reason}. Check the path.{hint}") from None
-    if not content.strip():
-        raise InputError(f"The mesh file '{path}' is empty. Export the mesh again.")
-    try:
-        raw, companions = geo.read(path, size) if path.suffix.lower() == ".geo" else _parse(path, content)
-    except InputError:
-        raise
-    except Exception as error:
-        reason = error if type(error) is ValueError else f"{type(error).__name__}: {error}"
-        raise InputError(
-            f"Cannot read the mesh file '{path}': {str(reason).rstrip('.')}. "
-            "If it is truncated or damaged, export it again."
-        ) from error
+    with ExitStack() as cleanup:
+        source = Source(path, cleanup, size)
+        if not source.content.strip():
+            raise InputError(f"The mesh file '{path}' is empty. Export the mesh again.")
+        try:
+            raw = _parse(source)
+        except InputError:
+            raise
+        except UnsupportedError as error:
+            raise InputError(f"Cannot read the mesh file '{path}': {str(error).rstrip('.')}.") from None
+        except Exception as error:
+            reason = error if type(error) is ValueError else f"{type(error).__name__}: {error}"
+            raise InputError(
+                f"Cannot read the mesh file '{path}': {str(reason).rstrip('.')}. "
+                "If it is truncated or damaged, export it again."
+            ) from error
     try:
         raw, warnings = tidy(raw)
     except InputError as error:
         raise InputError(f"'{path}': {error}") from None
-    return raw, [file.resolve() for file in (path, *companions)], warnings
+    return raw, [file.resolve() for file in source.files], (*source.warnings, *warnings)
 
 
-def _parse(path: Path, content: bytes) -> tuple[RawMesh, list[Path]]:
-    if path.suffix.lower() in (".xdmf", ".xmf"):
-        return xdmf.read(path, content)
-    version = msh.version(content)
-    if version and version.startswith(("2", "4")):
-        return msh.read(content), []
-    if version or content.lstrip().startswith(b"$NOD"):
-        raise InputError(f"'{path}' has gmsh's format {version or 1}. Save it again as 4.1 or 2.2.")
+def _parse(source: Source) -> RawMesh:
+    if read := registry.reader(source):
+        return read(source)
     from dolfrac.domains.formats import others
 
+    path, content = source.path, source.content
+    version = msh.version(content)
+    if version or content.lstrip().startswith(b"$NOD"):
+        raise InputError(f"'{path}' has gmsh's format {version or 1}. Save it again as 4.1 or 2.2.")
     forms = others.formats(path)
     if "gmsh" in forms and not content.lstrip().startswith(b"("):  # ANSYS uses the ending too
         raise ValueError("it does not start with $MeshFormat, as gmsh meshes do")
     if not forms:
-        known = " ".join(sorted({*others.endings(), ".xdmf", ".geo"}))
+        known = " ".join(sorted({*others.endings(), *registry.endings()}))
         raise InputError(f"The ending of '{path}' names no mesh format. These do: {known}")
-    return others.read(path, content, forms[0]), []
+    return others.read(path, content, forms[0])
 
 
 def _extras(raw: RawMesh, sources: list[Path], warnings: tuple[str, ...]) -> Attachments:

@@ -9,6 +9,7 @@ from dolfrac import checks, scripts
 from dolfrac.domains.cells import RawMesh
 from dolfrac.domains.formats import msh
 from dolfrac.domains.formats.records import decoded, unmarked
+from dolfrac.domains.formats.source import Source
 from dolfrac.errors import InputError
 
 _TOKEN = re.compile(
@@ -24,8 +25,9 @@ _SHAPES = (".step", ".stp", ".iges", ".igs", ".brep", ".stl")
 _MAX_FILES = 100
 
 
-def read(path: Path, size: float | None) -> tuple[RawMesh, list[Path]]:
-    """Mesh the geometry, and also return the other files that it used."""
+def read(source: Source) -> RawMesh:
+    """Mesh the geometry."""
+    path, size = source.path, source.size
     with tempfile.TemporaryDirectory() as folder:
         used: list[Path] = []
         Path(folder, "model.geo").write_text(_harmless(path, Path(folder), used) + "\n", encoding="utf-8")
@@ -33,7 +35,8 @@ def read(path: Path, size: float | None) -> tuple[RawMesh, list[Path]]:
         if status:
             needs = " Meshing needs gmsh and its libraries; see dolfrac info." * (status != scripts.REFUSED)
             raise InputError(f"gmsh cannot mesh '{path}': {reason.replace('model.geo', path.name).rstrip('.')}.{needs}")
-        return msh.read(Path(folder, "model.msh").read_bytes()), used
+        source.files += used
+        return msh.parse(Path(folder, "model.msh").read_bytes())
 
 
 def _harmless(path: Path, folder: Path, used: list[Path]) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 
 from dolfrac.domains.cells import Block, RawMesh, reordered
 from dolfrac.domains.formats.records import decoded, rows_by_value, runs
+from dolfrac.domains.formats.source import Source
 from dolfrac.parallel import Array
 
 # Gmsh's element type: number of nodes
@@ -77,7 +78,11 @@ def version(content: bytes) -> str | None:
     return found[1].decode() if found else None
 
 
-def read(content: bytes) -> RawMesh:
+def read(source: Source) -> RawMesh:
+    return parse(source.content)
+
+
+def parse(content: bytes) -> RawMesh:
     bodies = _split(content)
     for name in ("MeshFormat", "Nodes", "Elements"):
         if name not in bodies:
@@ -110,7 +115,7 @@ def read(content: bytes) -> RawMesh:
         blocks.append(Block(kind, reordered(kind, sorter[places], "gmsh"), tags, data))
     names = re.findall(r'(\d+)\s+(\d+)\s+"(.*)"', decoded(b"".join(bodies.get("PhysicalNames", []))))
     data = {name: _looked_up(field, node_tags) for name, field in _fields(sections.get("NodeData", []))}
-    return RawMesh(points, blocks, {name: (int(dim), int(tag)) for dim, tag, name in names}, data)
+    return RawMesh(points, blocks, {(int(dim), name): int(tag) for dim, tag, name in names}, data)
 
 
 def _split(content: bytes) -> dict[str, list[bytes]]:

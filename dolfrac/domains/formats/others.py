@@ -60,15 +60,15 @@ def read(path: Path, content: bytes, form: str) -> RawMesh:
         if all(np.size(part) == len(block.nodes) and _numeric(part) for part, block in zip(parts, blocks, strict=True))
     }
     blocks = labelled(blocks, scalars)
-    names = {name: (int(entry[1]), int(entry[0])) for name, entry in mesh.field_data.items() if np.shape(entry) == (2,)}
+    names = {(int(entry[1]), name): int(entry[0]) for name, entry in mesh.field_data.items() if np.shape(entry) == (2,)}
     # Named sets, as Abaqus has them, get numbers after all others.
     number = max((tag for block in blocks for tag in block.tags), default=0)
     for name, parts in mesh.cell_sets.items():
-        if name not in names and not name.startswith("gmsh:"):
+        if name not in {known for _, known in names} and not name.startswith("gmsh:"):
             number += 1
             for block, rows in zip(blocks, parts, strict=False):
                 if rows is not None and len(rows):
-                    block.tags[number], names[name] = np.asarray(rows, dtype=int), (block.dim, number)
+                    block.tags[number], names[block.dim, name] = np.asarray(rows, dtype=int), number
     data = {
         name: np.ravel(values).astype(float)
         for name, values in mesh.point_data.items()

@@ -13,6 +13,7 @@ import numpy as np
 
 from dolfrac.domains.cells import Block, RawMesh, reordered
 from dolfrac.domains.formats.records import decoded, runs
+from dolfrac.domains.formats.source import Source
 from dolfrac.domains.formats.tags import labelled
 from dolfrac.parallel import Array
 
@@ -35,8 +36,9 @@ _MIXED = {1: "polyvertex", 2: "polyline", 4: "tri", 5: "quad", 6: "tet", 7: "pyr
 _MIXED |= {34: "edge_3", 35: "quad_9", 36: "tri_6", 37: "quad_8", 38: "tet_10", 48: "hex_20", 50: "hex_27"}
 
 
-def read(path: Path, content: bytes) -> tuple[RawMesh, list[Path]]:
+def read(source: Source) -> RawMesh:
     """The first mesh in the file, and the data files that it uses."""
+    path, content = source.path, source.content
     root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", decoded(content)))
     items = _Items(path.parent)
     grids = [grid for grid in root.iter("Grid") if grid.get("GridType", "Uniform") == "Uniform"]
@@ -65,8 +67,9 @@ def read(path: Path, content: bytes) -> tuple[RawMesh, list[Path]]:
     for information in root.iter("Information"):  # meshio keeps gmsh's names here
         if (information.text or "").strip().startswith("<main"):
             for entry in ElementTree.fromstring(information.text or "").iter("map"):
-                names[entry.get("key", "")] = (int(entry.get("dim", 0)), int(entry.text or 0))
-    return RawMesh(points, blocks, names, data), items.files
+                names[int(entry.get("dim", 0)), entry.get("key", "")] = int(entry.text or 0)
+    source.files += items.files
+    return RawMesh(points, blocks, names, data)
 
 
 class _Items:
