@@ -7,7 +7,7 @@ from typing import Any
 from dolfrac import checks, parallel
 from dolfrac.classical.solver import Classical
 from dolfrac.discretization import Discretization, Method
-from dolfrac.domains.box import dimension
+from dolfrac.domains.box import cell_dimension
 from dolfrac.errors import InputError, warn
 from dolfrac.extension.method import Extension
 from dolfrac.integral.method import Nonlocal
@@ -103,7 +103,7 @@ def checked_method(problem: Problem, method: Method | None, tol: float) -> Metho
         raise InputError(f"problem must be a dolfrac.Problem, not {type(problem).__name__}.")
     checks.number("tol", tol, 0, 1)
     if method is None:
-        return Nonlocal() if problem.operator == "integral" and dimension(problem.domain) < 3 else Extension()
+        return Nonlocal() if problem.operator == "integral" and cell_dimension(problem.domain) < 3 else Extension()
     if isinstance(method, type) or not hasattr(method, "_discretize"):
         raise InputError(f"method must be an object such as dolfrac.Extension(), not {method!r}.")
     return method

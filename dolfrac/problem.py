@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from dolfrac import checks, parallel
-from dolfrac.domains import fields
+from dolfrac.domains import fields, flat
 from dolfrac.domains.box import Box, Domain, dimension
 from dolfrac.domains.coefficients import Elliptic, as_diffusion
 from dolfrac.domains.data import Datum, as_datum
@@ -66,10 +66,7 @@ class Problem:
                 "Leave them out."
             )
         if self.operator == "integral" and not self._box and self.domain.topology.dim < dimension(self.domain):  # type: ignore[union-attr]
-            raise InputError(
-                "The integral operator is defined on flat domains, and this mesh is a curve or a surface in space. "
-                "Use the spectral operator, or move a flat mesh into the plane z = 0."
-            )
+            flat.required(flat.flat_frame(self._domain))  # type: ignore[arg-type]
         if self._box and self.region is not None:
             raise InputError("A Box has no tags, so it has no region. Make a smaller Box, or read a tagged mesh.")
 

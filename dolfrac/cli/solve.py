@@ -44,7 +44,7 @@ def command(
     with reporting(json) as emit:
         from dolfrac import checks
         from dolfrac.domains.attachments import attachments
-        from dolfrac.domains.box import dimension
+        from dolfrac.domains.box import cell_dimension, dimension
         from dolfrac.output import files, matrices, pictures, staging
         from dolfrac.solution import slice_place
 
@@ -65,10 +65,12 @@ def command(
             raise InputError("Two outputs have the same name. Give each its own.")
 
         if out_extended or plot_extended:
-            integral_by_default = method is None and problem.operator == "integral" and dimension(problem.domain) < 3
+            integral_by_default = (
+                method is None and problem.operator == "integral" and cell_dimension(problem.domain) < 3
+            )
             if isinstance(method, dolfrac.Nonlocal) or integral_by_default:
                 raise InputError("The nonlocal method has no extension in y to write. Add --method extension.")
-        if plot_extended and (problem.degree > 1 or dimension(problem.domain) > 2):
+        if plot_extended and (problem.degree > 1 or cell_dimension(problem.domain) > 2):
             raise InputError(pictures.NO_CYLINDER)
         place: dict[str, Any] = {}
         if axes is not None or at is not None:

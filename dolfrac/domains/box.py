@@ -116,6 +116,11 @@ def tensor_mesh(comm: Comm, grids: Sequence[Array], halved: bool = False) -> dol
 type Domain = Box | dolfinx.mesh.Mesh
 
 
+def cell_dimension(domain: Domain) -> int:
+    """The dimension of the domain itself, which is 2 for a surface in space."""
+    return domain.dim if isinstance(domain, Box) else int(domain.topology.dim)
+
+
 def dimension(domain: Domain) -> int:
     """The number of coordinates of a point in `domain`."""
     if isinstance(domain, Box):

@@ -41,7 +41,7 @@ def simplicial(mesh: Mesh) -> Mesh:
         return _derived(mesh, cells, kind, 1, np.arange(mesh.topology.dim + 1)[None], warnings)
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, :4]]
     a, b, c = (corners[:, k] - corners[:, 0] for k in (1, 3, 2))
-    outside = np.cross(a, b)[:, 2] * np.cross(b, c)[:, 2] <= 1e-6 * np.cross(b, c - a)[:, 2] ** 2
+    outside = (np.cross(a, b) * np.cross(b, c)).sum(axis=1) <= 1e-6 * (np.cross(b, c - a) ** 2).sum(axis=1)
     children = np.where(outside[:, None, None], [[0, 1, 2], [1, 3, 2]], reference.HALVES)
     return _derived(mesh, cells, "triangle", 1, children, warnings)
 

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 from dolfrac.domains.assembly import input_nodes, node_coordinates
 from dolfrac.domains.data import geometry_element
 from dolfrac.domains.distribute import create_mesh
+from dolfrac.domains.flat import required
 from dolfrac.domains.mesh_space import MeshSpace
 from dolfrac.domains.sampling import as_points
 from dolfrac.domains.space import Space, Values
@@ -56,10 +57,14 @@ class Layered:
         return function
 
 
-def extrudable(space: MeshSpace) -> bool:
-    """Whether DOLFINx can hold the cylinder over `space`, with the same functions in each layer."""
+def extrudable(space: MeshSpace, in_frame: bool = False) -> bool:
+    """Whether DOLFINx can hold the cylinder over `space`, with the same functions in each layer. Collective.
+
+    With `in_frame`, the coordinates of a flat mesh's own plane may replace the user's.
+    """
     linear = geometry_element(space.mesh).degree == 1 and space.V.element.basix_element.degree == 1
-    return linear and space.dim == space.mesh.topology.dim < 3
+    dim = space.mesh.topology.dim
+    return linear and dim < 3 and (space.dim == dim or (in_frame and space.frame is not None))
 
 
 class Cylinder:
@@ -80,7 +85,7 @@ class Cylinder:
         own_cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
         bottoms = numbers.array[below.dofmap.list[:own_cells]][:, None] * count + np.arange(count - 1)[:, None]
         cells = np.concatenate([bottoms, bottoms + 1], axis=2)
-        x = node_coordinates(below)[: index_map.size_local]
+        x = required(space.frame).flattened(node_coordinates(below)[: index_map.size_local])
         points = np.column_stack([np.repeat(x, count, axis=0), np.tile(heights, len(x))])
         kind = _EXTRUDED[space.mesh.topology.cell_name()]
         self.mesh: Mesh = create_mesh(space.comm, kind, 1, cells.reshape(-1, cells.shape[2]), points, partition=False)

@@ -22,6 +22,7 @@ from dolfrac.domains.cells import SIMPLICES, coordinate_count
 from dolfrac.domains.coefficients import Elliptic, as_diffusion
 from dolfrac.domains.data import Datum, as_datum, geometry_element
 from dolfrac.domains.derived import simplicial
+from dolfrac.domains.flat import Frame, flat_frame, required
 from dolfrac.domains.sampling import as_points, interpolator
 from dolfrac.domains.sides import Sides
 from dolfrac.domains.slabs import Slabs
@@ -101,15 +102,21 @@ class MeshSpace(Space):
         index = np.unravel_index(self.order, np.add(self.sides.shape, 2))
         return Slabs(self.comm, self.sides, np.asarray(np.ravel_multi_index([i - 1 for i in index], self.sides.shape)))
 
+    @cached_property
+    def frame(self) -> Frame | None:
+        """The plane or line in which the mesh lies, or None if it is curved."""
+        return flat_frame(self.mesh)
+
     def whole_mesh(self) -> tuple[Array, Array, Array]:
-        """All vertices, cells and the vertices' sorted labels, on every rank and whatever the partition."""
+        """All vertices in the coordinates of `frame`, cells and the vertices' sorted labels, on every rank and
+        whatever the partition."""
         owned = self.V.dofmap.index_map.size_local
         own_cells = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
         labels = linalg.gather_vector(self.comm, self.labels[:owned])
         points = linalg.gather_vector(self.comm, node_coordinates(self.V)[:owned])[np.argsort(labels)]
         labels.sort()
         cells = np.searchsorted(labels, linalg.gather_vector(self.comm, self.labels[self.V.dofmap.list[:own_cells]]))
-        return points, cells[np.lexsort(cells.T)], labels
+        return required(self.frame).flattened(points), cells[np.lexsort(cells.T)], labels
 
     @cached_property
     def points(self) -> Array:
@@ -182,8 +189,8 @@ class MeshSpace(Space):
     def _floor(self) -> float:
         """A lower bound of the spectrum that costs no eigenvalue solve. It may be 0."""
         diffusion, low = (1.0, 0.0) if self._elliptic.is_laplacian else self._coefficients[2:]
-        if self.dim == self.mesh.topology.dim and self._elliptic.neumann is None:
-            low += diffusion * _faber_krahn(integral(1 * self._form_dx(0)), self.dim)
+        if self._elliptic.neumann is None and self.frame:
+            low += diffusion * _faber_krahn(integral(1 * self._form_dx(0)), self.mesh.topology.dim)
         return low
 
     @cached_property
@@ -231,7 +238,7 @@ class MeshSpace(Space):
         return function
 
     def sampler(self, points: Any) -> Callable[[Array], Array]:
-        interpolate = interpolator(self.V, as_points(self.comm, points, self.dim), self.zero_outside)
+        interpolate = interpolator(self.V, as_points(self.comm, points, self.dim), self.zero_outside, self.frame)
         return lambda values: interpolate(self.unknowns.spread(values))
 
     def l2_error(self, values: Array, exact: Datum) -> float:

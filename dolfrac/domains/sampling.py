@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from dolfrac import parallel
 from dolfrac.domains.cells import SIMPLICES, coordinate_count
 from dolfrac.domains.data import geometry_element
+from dolfrac.domains.flat import Frame
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array, Comm
 
@@ -46,12 +47,17 @@ def outside_error(point: Array) -> InputError:
     )
 
 
-def interpolator(V: fem.FunctionSpace, points: Array, zero_outside: bool) -> Callable[[Array], Array]:
-    """Return the map from local degrees of freedom to the values at `points` on every rank. Collective."""
+def interpolator(
+    V: fem.FunctionSpace, points: Array, zero_outside: bool, frame: Frame | None = None
+) -> Callable[[Array], Array]:
+    """Return the map from local degrees of freedom to the values at `points` on every rank. Collective.
+
+    `frame` is that of the mesh, if it is flat.
+    """
     comm = V.mesh.comm
     if not len(points):
         return lambda values: np.zeros((0, *values.shape[1:]))
-    found, cells, reference = _locate(V.mesh, points)
+    found, cells, reference = _locate(V.mesh, frame.projected(points) if frame else points, frame)
     owner = np.full(len(points), comm.size)
     owner[found] = comm.rank
     comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
@@ -75,7 +81,7 @@ def _tabulate(element: Any, points: Array) -> Array:
     return element.tabulate(1, np.ascontiguousarray(points))[..., 0]
 
 
-def _locate(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
+def _locate(mesh: Mesh, points: Array, frame: Frame | None = None) -> tuple[Array, Array, Array]:
     """The points that lie in this rank's cells, with a cell and reference coordinates for each.
 
     DOLFINx's own collision test has an absolute tolerance, which misplaces points in small domains.
@@ -91,6 +97,7 @@ def _locate(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
     index = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
     cells = candidates.array.copy()
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :gdim] - points[index, None]
+    corners = frame.flattened(corners) if frame else corners
 
     reference = np.tile(element.points.mean(axis=0), (len(cells), 1))
     for _ in range(20):  # Newton's method, in the least-squares sense on surfaces
@@ -107,7 +114,9 @@ def _locate(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
     upper = reference.sum(axis=1) if mesh.topology.cell_name() in SIMPLICES else reference.max(axis=1)
     beyond = np.maximum(np.maximum(-reference.min(axis=1), upper - 1), 0)
     distance = np.linalg.norm(miss, axis=1) / np.ptp(corners, axis=1).max(axis=1)
-    inside = np.flatnonzero(beyond + distance <= (_OFF_SURFACE if gdim > tdim else _SLACK))
+    slack = _OFF_SURFACE if gdim > tdim and not frame else _SLACK
+    blur = 4 * frame.roughness if frame else 0.0  # rounding moved the boundary within the plane as well
+    inside = np.flatnonzero(beyond + distance <= slack + np.minimum(blur / lengths.min(axis=(1, 2)), _OFF_SURFACE))
     best = inside[np.argsort((beyond + distance)[inside], kind="stable")]
     best = best[np.unique(index[best], return_index=True)[1]]
     return index[best], cells[best], reference[best]

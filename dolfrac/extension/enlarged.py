@@ -11,9 +11,11 @@ from petsc4py import PETSc
 from dolfrac import linalg, parallel
 from dolfrac.domains.box import Box, tensor_mesh
 from dolfrac.domains.distribute import create_mesh
+from dolfrac.domains.flat import required
 from dolfrac.domains.mesh_space import MeshSpace
 from dolfrac.domains.sides import Sides
 from dolfrac.extension import exterior
+from dolfrac.extension.grading import Grading
 from dolfrac.extension.modes import Interval, Modes
 from dolfrac.parallel import Array
 
@@ -31,7 +33,7 @@ class Enlarged:
         comm, box = inner.comm, inner.box
         if box and box.dim > 1:
             steps = Sides(box).steps.tolist()
-            grading = exterior.Grading(math.hypot(*np.ptp(box.bounds, axis=1)), max(steps), box.dim, s)
+            grading = Grading.around_box(box, s)
             tails = [grading.steps(h, grading.reach) for h in steps]
             self.grids = [
                 np.r_[a - t[::-1], box._grid(k), b + t]
@@ -40,18 +42,18 @@ class Enlarged:
             self._margins = [len(tail) for tail in tails]
             return
         points, cells, labels = inner.whole_mesh()
-        sizes = np.linalg.norm(points[cells[:, 0]] - points[cells[:, 1]], axis=1)
-        h = float(np.sum(sizes ** (inner.dim + 1)) / np.sum(sizes**inner.dim))
-        grading = exterior.Grading(float(np.linalg.norm(np.ptp(points, axis=0))), h, inner.dim, s)
-        if inner.dim == 1:
+        grading = Grading.around_simplices(points, cells, s)
+        if points.shape[1] == 1:
             line = exterior.around_intervals(points[:, 0], cells, grading)
-            mesh, numbers = tensor_mesh(comm, [line]), np.searchsorted(line, points[:, 0])
+            points, numbers = line[:, None], np.searchsorted(line, points[:, 0])
+            kind, cells = "interval", np.arange(len(line) - 1)[:, None] + [0, 1]
         else:
+            kind = "triangle"
             points, cells, numbers = parallel.on_root(comm, lambda: exterior.around_triangles(points, cells, grading))
-            mesh = create_mesh(
-                comm, "triangle", 1, cells[parallel.share(comm, len(cells))], points[parallel.share(comm, len(points))]
-            )
+        cells, points = cells[parallel.share(comm, len(cells))], points[parallel.share(comm, len(points))]
+        mesh = create_mesh(comm, kind, 1, cells, required(inner.frame).placed(points), partition=kind == "triangle")
         self.space, self._labels = MeshSpace(mesh), numbers[np.searchsorted(labels, inner.order)]
+        self.space.frame = inner.frame
 
     @cached_property
     def space(self) -> MeshSpace:

@@ -1,10 +1,4 @@
-"""Graded meshes of the space around a domain, for the integral operator.
-
-Cells grow with the distance from the boundary, at a rate that tends to 0 with the mesh size, so that the
-exterior's share of the error vanishes under refinement too.
-"""
-
-import math
+"""Graded meshes of the space around a domain, for the integral operator."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,29 +6,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from dolfrac.errors import InputError
+from dolfrac.extension import boundary_layers
+from dolfrac.extension.grading import Grading
 from dolfrac.parallel import Array
-
-
-class Grading:
-    """For a domain of that diameter, whose cells have about the size `h`."""
-
-    def __init__(self, diameter: float, h: float, dim: int, s: float) -> None:
-        self.diameter = diameter
-        self.rate = min(0.4, 1.6 * math.sqrt(h / diameter))
-        # Cutting space off at a distance R changes the form by about (diameter / R)^(d + 2s) / 20,
-        # which this keeps at a hundredth of the mesh error, h / diameter.
-        self.reach = diameter * (5 * diameter / h) ** (1 / (dim + 2 * s))
-
-    def growth(self, distance: Array) -> Array:
-        """By how much cells at that distance may be larger than those at the boundary."""
-        return distance * np.minimum(self.rate * np.sqrt(1 + distance / self.diameter), 1.5)
-
-    def steps(self, h: float, length: float) -> Array:
-        """The distances of nodes from a boundary cell of size h, up to `length` or just beyond."""
-        distances = [h]
-        while distances[-1] < length:
-            distances.append(distances[-1] + h + float(self.growth(np.array(distances[-1]))))
-        return np.array(distances)
 
 
 def around_intervals(x: Array, cells: Array, grading: Grading) -> Array:
@@ -53,14 +27,27 @@ def around_intervals(x: Array, cells: Array, grading: Grading) -> Array:
 
 def around_triangles(points: Array, cells: Array, grading: Grading) -> tuple[Array, Array, Array]:
     """Points and triangles of a large square that holds the given ones, and each given point's new number."""
-    import pythoncdt
-
     points, numbers = np.unique(points, axis=0, return_inverse=True)  # the sides of a slit meet for y > 0
     cells = _counterclockwise(points, numbers[cells])
-    edges = cells[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
-    boundary = edges[~np.isin(_keys(edges), _keys(edges[:, ::-1]))]  # the domain lies on their left
+    edges = _edges(cells)
+    outer = ~np.isin(_keys(edges), _keys(edges[:, ::-1]))
+    boundary = edges[outer]  # the domain lies on their left
+    extra = _cleared(_scattered(points[boundary], grading), points[boundary])
+    found = _outside(points, boundary, extra)
+    thickness = boundary_layers.thicknesses(points, boundary, cells[:, [2, 0, 1]].ravel()[outer])
+    if np.isinf(thickness).all():
+        return np.vstack([points, extra]), np.vstack([cells, found]), numbers
+    extra = np.vstack([extra, _between_walls(points, boundary, found)])
+    found = _outside(points, boundary, extra)
+    points, found = boundary_layers.sliced(np.vstack([points, extra]), found, thickness, grading.rate)
+    return points, np.vstack([cells, found]), numbers
+
+
+def _outside(points: Array, boundary: Array, extra: Array) -> Array:
+    """Triangles that fill the right side of the edges `boundary`. The `extra` points are numbered last."""
+    import pythoncdt
+
     outer, local = np.unique(boundary, return_inverse=True)
-    extra = _scattered(points[boundary], grading)
     vertices = np.vstack([points[outer], extra])
     options = pythoncdt.VertexInsertionOrder.AUTO, pythoncdt.IntersectingConstraintEdges.NOT_ALLOWED
     triangulation = pythoncdt.Triangulation(*options, 0.0)
@@ -74,7 +61,7 @@ def around_triangles(points: Array, cells: Array, grading: Grading) -> tuple[Arr
     points, found = np.vstack([points, extra]), np.r_[outer, len(points) + np.arange(len(extra))][found]
 
     # Flood from the left of the boundary's edges, without crossing one, to find what is inside.
-    sides = _counterclockwise(points, found)[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+    sides = _edges(_counterclockwise(points, found))
     owner, inner = np.arange(len(sides)) // 3, np.isin(_keys(sides), _keys(boundary))
     if inner.sum() != len(boundary):
         raise InputError("Pieces of the mesh touch without sharing their nodes. Merge them, or move them apart.")
@@ -82,7 +69,30 @@ def around_triangles(points: Array, cells: Array, grading: Grading) -> tuple[Arr
     shared = np.unique(_keys(np.sort(sides[passable], axis=1)), return_inverse=True)[1]
     incidence = sp.csr_array((np.ones(len(shared)), (owner[passable], shared)), (len(found), len(sides)))
     component = connected_components(incidence @ incidence.T, directed=False)[1]
-    return points, np.vstack([cells, found[~np.isin(component, component[owner[inner]])]]), numbers
+    return found[~np.isin(component, component[owner[inner]])]
+
+
+def _between_walls(points: Array, boundary: Array, triangles: Array) -> Array:
+    """The middles of the edges that lead from the domain to the domain, and of holes that are one triangle."""
+    edges = np.sort(_edges(triangles), axis=1)
+    walls = np.isin(_keys(edges), _keys(np.sort(boundary, axis=1)))
+    chords = np.unique(edges[~walls & (edges[:, 1] < len(points))], axis=0)
+    holes = triangles[walls.reshape(-1, 3).all(axis=1)]
+    return np.vstack([points[chords].mean(axis=1), points[holes].mean(axis=1)])
+
+
+def _cleared(extra: Array, segments: Array) -> Array:
+    """Without the points from which a segment fills over 120 degrees, as they would make a sliver with it."""
+    radii = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1) / 2
+    near = KDTree(extra).query_ball_point(segments.mean(axis=1), radii)
+    index = np.concatenate(near).astype(np.int64)
+    towards = np.repeat(segments, list(map(len, near)), axis=0) - extra[index, None]
+    blunt = towards.prod(axis=1).sum(axis=1) <= -np.linalg.norm(towards, axis=2).prod(axis=1) / 2
+    return np.delete(extra, index[blunt], axis=0)
+
+
+def _edges(triangles: Array) -> Array:
+    return triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
 
 
 def _keys(edges: Array) -> Array:
@@ -100,7 +110,7 @@ def _scattered(segments: Array, grading: Grading) -> Array:
     along = np.array([1, 3, 5, 7])[:, None] / 8
     tree = KDTree((segments[:, :1] * (1 - along) + segments[:, 1:] * along).reshape(-1, 2))
     quarters = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
-    centres, half = (tree.mins + tree.maxes)[None] / 2, grading.reach + grading.diameter
+    centres, half = (tree.mins + tree.maxes)[None] / 2, grading.reach + grading.extent
     found = [centres + half * quarters]
     while len(centres):
         distances, nearest = tree.query(centres, 8)

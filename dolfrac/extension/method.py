@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from dolfrac import parallel
 from dolfrac.discretization import Discretization
-from dolfrac.domains.box import dimension
+from dolfrac.domains.box import cell_dimension
 from dolfrac.errors import InputError
 from dolfrac.extension.arrowhead import ArrowheadSystem
 from dolfrac.extension.basis import Differences
@@ -42,7 +42,7 @@ class Extension(Layering):
                 "The extension for the integral operator spans too many scales for P1 layers in y. "
                 "Leave y_mesh, gamma and assembly at their defaults."
             )
-        if dimension(problem.domain) > (3 if problem._box else 2):
+        if cell_dimension(problem.domain) > (3 if problem._box else 2):
             raise InputError(
                 "The integral operator is available on boxes in up to 3 dimensions, and on flat meshes in up "
                 "to 2. For this domain, use the spectral operator."

@@ -36,7 +36,7 @@ class DenseSystem(LinearSystem):
     def __init__(self, space: MeshSpace, load: Array, s: float, tol: float) -> None:
         comm = space.comm
         points, cells, labels = space.whole_mesh()
-        points = np.pad(points, ((0, 0), (0, 2 - space.dim)))
+        points = np.pad(points, ((0, 0), (0, 2 - points.shape[1])))
         order = linalg.gather_vector(comm, space.order)
         canonical = np.argsort(order)
         nodes = np.searchsorted(labels, order)

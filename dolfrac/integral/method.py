@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from dolfrac.discretization import Discretization
-from dolfrac.domains.box import dimension
+from dolfrac.domains.box import cell_dimension
 from dolfrac.errors import InputError
 from dolfrac.problem import Problem
 
@@ -24,7 +24,7 @@ class Nonlocal:
                 "The nonlocal method discretises the integral operator, which is not the spectral one. "
                 "Use operator='integral' (--operator integral), or the extension method."
             )
-        if dimension(problem.domain) > 2:
+        if cell_dimension(problem.domain) > 2:
             cure = "Use the extension method" if problem._box else "For this mesh, use the spectral operator"
             raise InputError(f"The nonlocal method works on flat domains in one and two dimensions. {cure}.")
         from dolfrac.integral import dense, toeplitz  # Numba

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfrac.domains import cells as reference
+from dolfrac.domains.flat import Frame, required
 from dolfrac.domains.mesh_space import MeshSpace
 from dolfrac.errors import InputError
 from dolfrac.output import figures
@@ -25,8 +26,8 @@ def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solutio
     """Draw one solution for each operator and method. Collective."""
     solutions = dict(sorted(solutions.items(), key=lambda item: (item[0][0] == "integral", _RANKS[item[0][1]])))
     first = next(iter(solutions.values()))
-    points, cells, boundary = _canvas(first)
-    values = {key: solution(points) for key, solution in solutions.items()}
+    points, cells, boundary, frame = _canvas(first)
+    values = {key: solution(frame.placed(points)) for key, solution in solutions.items()}
 
     # A ray from the boundary to the peak, which is nearer to it than to any other point of the boundary.
     peak = points[np.abs(next(iter(values.values()))).argmax()]
@@ -38,7 +39,7 @@ def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solutio
     step = min(KDTree(points).query(boundary[nearest], 2)[0][1], length / 2)
     distances = np.r_[0, np.geomspace(max(step, 1e-6 * length), length, 100) if length else []]
     ray = boundary[nearest] + distances[:, None] / (length or 1) * (peak - boundary[nearest])
-    profiles = {key: solution(ray) for key, solution in solutions.items()}
+    profiles = {key: solution(frame.placed(ray)) for key, solution in solutions.items()}
 
     operators = {operator: found for (operator, _), found in reversed(values.items())}
     fields = {f"{name} operator": operators[name] for name in ("spectral", "integral") if name in operators}
@@ -60,12 +61,12 @@ def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solutio
         )
         panels = iter(figure.subplots(2, columns).ravel())
         for title, field in fields.items():
-            _field(next(panels), points, cells, field, title, "u", shared)
+            _field(next(panels), points, cells, field, title, "u", shared, frame.names)
         _profiles(next(panels), distances, profiles, "linear")
         if columns > 3:
             _profiles(next(panels), distances[1:], tails, "log")
         for title, field in differences.items():
-            _field(next(panels), points, cells, field, title, "difference", colours(field))
+            _field(next(panels), points, cells, field, title, "difference", colours(field), frame.names)
         if columns <= 3:
             _profiles(next(panels), distances[1:], tails, "log")
         for unused in panels:
@@ -74,15 +75,15 @@ def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solutio
     figures.save(first._space.comm, path, (4.7 * columns, 8), draw)
 
 
-def _canvas(solution: "Solution") -> tuple[Array, Array, Array]:
-    """Points to draw at, intervals or triangles between them, and those of them on the boundary."""
+def _canvas(solution: "Solution") -> tuple[Array, Array, Array, Frame]:
+    """Points to draw at, intervals or triangles between them, those on the boundary, and the points' frame."""
     space = MeshSpace(solution.problem._domain)
     if space.box and space.dim == 3:
         x, y = np.meshgrid(space.box._grid(0), space.box._grid(1), indexing="ij")
         points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, np.mean(space.box.bounds[2]))])
         first = np.arange(x.size).reshape(x.shape)[:-1, :-1].reshape(-1, 1)
         cells = first + [0, x.shape[1], 1, x.shape[1] + 1]
-    elif space.dim > 2:
+    elif space.mesh.topology.dim > 2 or not space.frame:
         raise InputError("Only one operator applies to this domain, so draw it with dolfrac solve --plot.")
     else:
         points, cells, _ = space.whole_mesh()
@@ -90,13 +91,20 @@ def _canvas(solution: "Solution") -> tuple[Array, Array, Array]:
         cells = cells[:, reference.HALVES].reshape(-1, 3)
     facets = np.sort(cells[:, reference.facets("triangle" if cells.shape[1] == 3 else "interval")], axis=2)
     facets, counts = np.unique(facets.reshape(-1, facets.shape[2]), axis=0, return_counts=True)
-    return points, cells, points[np.unique(facets[counts == 1])]
+    return points, cells, points[np.unique(facets[counts == 1])], required(space.frame)
 
 
 def _field(
-    axes: Any, points: Array, cells: Array, values: Array, title: str, label: str, style: dict[str, Any]
+    axes: Any,
+    points: Array,
+    cells: Array,
+    values: Array,
+    title: str,
+    label: str,
+    style: dict[str, Any],
+    names: list[str],
 ) -> None:
-    axes.set(title=title, xlabel="x")
+    axes.set(title=title, xlabel=names[0])
     if points.shape[1] == 1:
         gap = np.full((len(cells), 1), np.nan)
         axes.plot(np.hstack([points[cells, 0], gap]).ravel(), np.hstack([values[cells], gap]).ravel())
@@ -105,7 +113,7 @@ def _field(
         axes.grid(alpha=0.3)
         return
     image = axes.tripcolor(points[:, 0], points[:, 1], cells, values, shading="gouraud", rasterized=True, **style)
-    axes.set(ylabel="y", aspect="equal")
+    axes.set(ylabel=names[1], aspect="equal")
     axes.figure.colorbar(image, ax=axes, label=label, shrink=0.85)
 
 

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from dolfrac import parallel, scripts
 from dolfrac.domains.attachments import attachments
+from dolfrac.domains.flat import flat_frame
 from dolfrac.domains.layered import Layered, extrudable
 from dolfrac.errors import InputError
 from dolfrac.output import grids
@@ -15,7 +16,7 @@ from dolfrac.output.staging import staged, writable
 
 ENDINGS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 NO_CYLINDER = (
-    "The cylinder can be drawn over straight cells of degree 1 in one or two dimensions. "
+    "The cylinder can be drawn over a flat mesh with straight cells of degree 1 in one or two dimensions. "
     "Save it (--out-extended, or save with extended=True), and step through y in ParaView."
 )
 
@@ -24,7 +25,7 @@ def plot(path: str | PathLike[str] | None, field: fem.Function | Layered, title:
     """Save a picture, or without `path` show it in a window. Collective."""
     scene: dict[str, Any] = {"title": title, "labels": labels}
     if isinstance(field, Layered):
-        if not extrudable(field.base):
+        if not extrudable(field.base, in_frame=True):
             raise InputError(NO_CYLINDER)
         scene["heights"], field = field.heights, field.function()
     mesh = field.function_space.mesh
@@ -32,6 +33,9 @@ def plot(path: str | PathLike[str] | None, field: fem.Function | Layered, title:
     target = None if path is None else writable(comm, path, ENDINGS, attachments(mesh).sources)
     grid = grids.gathered(field)
     scene |= {"name": field.name, **(vars(grid) if grid else {})}
+    frame = flat_frame(mesh)
+    if grid and frame and not frame.is_whole_space:
+        scene |= {"points": frame.flattened(grid.points), "labels": frame.names}
     if target is None:
         parallel.on_root(comm, lambda: _render(scene, None))
         return

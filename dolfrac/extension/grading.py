@@ -1,0 +1,68 @@
+"""How fast the cells of the exterior grow, and how far it reaches.
+
+Cells grow with the distance from the boundary, at a rate that tends to 0 with the mesh error, so that the
+exterior's share of the error vanishes under refinement too.
+"""
+
+import math
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from dolfrac.domains import cells as reference
+from dolfrac.domains.box import Box
+from dolfrac.parallel import Array
+
+_FINEST_GRADED = 0.004  # grading a mesh towards its boundary lowers the resolution no further than this
+
+
+class Grading:
+    """For a domain of the diameter `extent`, whose largest connected piece has the given `diameter`.
+
+    `resolution` is about the relative mesh error of the energy: h / diameter for a square of even cells.
+    """
+
+    def __init__(self, extent: float, diameter: float, resolution: float, dim: int, s: float) -> None:
+        self.extent, self.diameter = extent, diameter
+        self.rate = min(0.4, 1.6 * math.sqrt(resolution))
+        # Cutting space off at a distance R changes the form by about (extent / R)^(d + 2s) / 20,
+        # which this keeps at a hundredth of the mesh error.
+        self.reach = extent * (5 / resolution) ** (1 / (dim + 2 * s))
+
+    @classmethod
+    def around_box(cls, box: Box, s: float) -> Self:
+        diameter = math.hypot(*np.ptp(box.bounds, axis=1))
+        return cls(diameter, diameter, 1 / (min(box.cells) * math.sqrt(box.dim)), box.dim, s)
+
+    @classmethod
+    def around_simplices(cls, points: Array, cells: Array, s: float) -> Self:
+        """The mesh error of a piece is about the share of it that its boundary cells take. The least counts."""
+        dim = points.shape[1]
+        links = np.repeat(cells[:, 0], dim), cells[:, 1:].ravel()
+        pieces, piece = connected_components(sp.coo_array((np.ones(len(links[0])), links), (len(points),) * 2))
+        facets = reference.fingerprints(cells[:, reference.facets(reference.SIMPLICES[dim - 1])]).sum(axis=2)
+        _, which, uses = np.unique(facets, return_inverse=True, return_counts=True)
+        volumes = np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))
+        outer = volumes * (uses[which] == 1).sum(axis=1)
+        rim, whole, count = (np.bincount(piece[cells[:, 0]], weights, pieces) for weights in (outer, volumes, None))
+        resolution = np.maximum(rim / whole / (dim + 1), np.minimum(_FINEST_GRADED, count ** (-1 / dim) / 2))
+
+        # Twice the largest distance from the centre of a piece, which no turning changes.
+        centres = np.column_stack([np.bincount(piece, x) for x in points.T]) / np.bincount(piece)[:, None]
+        diameter, extent = (
+            2 * np.linalg.norm(points - at, axis=1).max() for at in (centres[piece], points.mean(axis=0))
+        )
+        return cls(float(extent), float(diameter), float(resolution.min()), dim, s)
+
+    def growth(self, distance: Array) -> Array:
+        """By how much cells at that distance may be larger than those at the boundary."""
+        return distance * np.minimum(self.rate * np.sqrt(1 + distance / self.diameter), 1.5)
+
+    def steps(self, h: float, length: float) -> Array:
+        """The distances of nodes from a boundary cell of size h, up to `length` or just beyond."""
+        distances = [h]
+        while distances[-1] < length:
+            distances.append(distances[-1] + h + float(self.growth(np.array(distances[-1]))))
+        return np.array(distances)
