@@ -14,16 +14,26 @@ def boundary_facets(mesh: Mesh) -> Array:
 
     DOLFINx's `exterior_facet_indices` takes a vertex between two ranks' intervals for a boundary.
     """
+    return np.flatnonzero(facet_sums(mesh) == 1).astype(np.int32)
+
+
+def own_facets(mesh: Mesh) -> Array:
+    """The local facets of this rank's own cells, a row for each cell. Collective."""
     topology, tdim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(tdim, tdim - 1)
     topology.create_connectivity(tdim - 1, tdim)
-    facets = topology.connectivity(tdim, tdim - 1)
-    own = facets.array[: facets.offsets[topology.index_map(tdim).size_local]]
-    counts = la.vector(topology.index_map(tdim - 1), dtype=np.int64)
-    counts.array[:] = np.bincount(own, minlength=len(counts.array))
-    counts.scatter_reverse(la.InsertMode.add)
-    counts.scatter_forward()
-    return np.flatnonzero(counts.array == 1).astype(np.int32)
+    rows = topology.connectivity(tdim, tdim - 1).array.reshape(-1, len(reference.facets(topology.cell_name())))
+    return rows[: topology.index_map(tdim).size_local]
+
+
+def facet_sums(mesh: Mesh, values: Array | None = None) -> Array:
+    """For each local facet, the sum of its cells' `values`, laid out as `own_facets`; or their number. Collective."""
+    facets = own_facets(mesh).ravel()
+    sums = la.vector(mesh.topology.index_map(mesh.topology.dim - 1), dtype=np.float64)
+    sums.array[:] = np.bincount(facets, None if values is None else values.ravel(), len(sums.array))
+    sums.scatter_reverse(la.InsertMode.add)
+    sums.scatter_forward()
+    return sums.array.copy()
 
 
 def facet_nodes(mesh: Mesh, facets: Array) -> Array:

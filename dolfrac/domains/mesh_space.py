@@ -61,11 +61,11 @@ class MeshSpace(Space):
             self.mesh = box._triangles if self.split else box.mesh
         else:
             mesh: Any = domain
-            quality.check_mesh(mesh)
+            seams = quality.check_mesh(mesh)
             self.split = simplices and mesh.topology.cell_name() == "quadrilateral"
             self.mesh = simplicial(mesh) if simplices else mesh
-            self.warnings = attachments(self.mesh).warnings
-            self.fresh_warnings = self.warnings[len(attachments(mesh).warnings) :]
+            self.warnings = quality.with_seams(attachments(self.mesh).warnings, seams)
+            self.fresh_warnings = quality.unsaid(self.warnings, attachments(mesh).warnings)
         self.dim = coordinate_count(self.mesh)
         self.V = fem.functionspace(self.mesh, ("Lagrange", self.degree))
         self.labels = input_nodes(self.V)
