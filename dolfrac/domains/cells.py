@@ -24,6 +24,8 @@ DEGREE = {
     "tetrahedron": {4: 1, 10: 2, 20: 3},
     "hexahedron": {8: 1, 20: 2, 27: 2, 32: 3, 64: 3},
 }
+# Files may hold these too. They are cut into tetrahedra. 15 and 13 nodes have none on faces.
+FILE_DEGREE = DEGREE | {"prism": {6: 1, 15: 2, 18: 2}, "pyramid": {5: 1, 13: 2, 14: 2}}
 
 # DOLFINx does not know this one: gmsh's number of each of its nodes.
 _GMSH_CUBIC_HEXAHEDRON = [
@@ -49,11 +51,17 @@ class Block:
 
     @property
     def degree(self) -> int:
-        return DEGREE[self.kind][self.nodes.shape[1]]
+        return FILE_DEGREE[self.kind][self.nodes.shape[1]]
 
     @property
     def vertices(self) -> Array:
         return self.nodes[:, : len(nodes(self.kind, 1))]
+
+    def subset(self, chosen: Array) -> "Block":
+        """The rows where `chosen` is true, with their tags and data."""
+        numbers = np.cumsum(chosen) - 1
+        tags = {tag: numbers[rows[chosen[rows]]] for tag, rows in self.tags.items() if chosen[rows].any()}
+        return Block(self.kind, self.nodes[chosen], tags, {name: column[chosen] for name, column in self.data.items()})
 
 
 @dataclass(frozen=True)
@@ -85,10 +93,19 @@ def facets(kind: str) -> Array:
 
 def shape_functions(kind: str, count: int, points: Array) -> Array:
     """The geometry basis of a cell with `count` nodes, a row for each reference point."""
-    degree = DEGREE[kind][count]
+    degree = FILE_DEGREE[kind][count]
     element = lagrange(kind, degree)
     if count == element.dim:
         return element.tabulate(0, points)[0, :, :, 0]
+    if kind not in DEGREE:  # the middle of each quadrilateral face follows from the face's outline
+        _, edges, faces, _ = basix.topology(element.cell_type)
+        outlines = [
+            [-0.25 * (vertex in face) for vertex in range(count - len(edges))]
+            + [0.5 * (set(edge) < set(face)) for edge in edges]
+            for face in faces
+            if len(face) == 4
+        ]
+        return element.tabulate(0, points)[0, :, :, 0] @ np.vstack([np.eye(count), outlines])
     # Serendipity cells: Basix has the space, but with moments in place of point values.
     powers = itertools.product(range(degree + 1), repeat=DIMENSION[kind])
     kept = np.array([power for power in powers if sum(p for p in power if p > 1) <= degree])
@@ -99,9 +116,9 @@ def shape_functions(kind: str, count: int, points: Array) -> Array:
 def reordered(kind: str, connectivity: Array, convention: str) -> Array:
     """Bring cells from the node order of "gmsh" or "vtk" into DOLFINx's. Unknown cells stay as they are."""
     count = connectivity.shape[1]
-    if count not in DEGREE.get(kind, ()):
+    if count not in FILE_DEGREE.get(kind, ()):
         return connectivity
-    complete = lagrange(kind, DEGREE[kind][count]).dim
+    complete = lagrange(kind, FILE_DEGREE[kind][count]).dim
     if (convention, complete) == ("gmsh", 64):
         return connectivity[:, _GMSH_CUBIC_HEXAHEDRON[:count]]
     permutation = getattr(dolfinx.cpp.io, f"perm_{convention}")(CellType[kind], complete)

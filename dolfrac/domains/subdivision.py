@@ -1,8 +1,10 @@
 """Cutting cells into smaller ones. Curved geometry, tags and fields carry over, as they do not in DOLFINx."""
 
+import basix
 import numpy as np
 
 from dolfrac.domains import cells as reference
+from dolfrac.domains import collapsed
 from dolfrac.domains.cells import Block, RawMesh
 from dolfrac.parallel import Array
 
@@ -48,6 +50,38 @@ def triangulated(raw: RawMesh) -> RawMesh:
         nodes = np.where(outside[:, None], block.nodes[:, mirrored], block.nodes)
         cuts.append((Block(block.kind, nodes, block.tags, block.data), "triangle", halves))
     return _rebuilt(raw, cuts)
+
+
+def tetrahedralized(raw: RawMesh) -> RawMesh:
+    """Cut hexahedra, prisms and pyramids into tetrahedra, and quadrilateral facets to match."""
+    cuts = []
+    for block in raw.blocks:
+        cuts += [_whole(block)] if block.kind in reference.SIMPLICES else _cones(block)
+    return _rebuilt(raw, cuts)
+
+
+def _cones(block: Block) -> list[_Cut]:
+    """Join each cell's lowest-numbered vertex to the facets that face it.
+
+    Every quadrilateral is thus split from its own lowest-numbered vertex, so neighbours agree.
+    """
+    sides = basix.topology(basix.CellType[block.kind])[block.dim - 1]
+    vertices = block.vertices
+    # A pattern is the apex, each side's lowest vertex, and for each vertex the first that equals it.
+    lowest = [vertices[:, side].argmin(axis=1) * (len(side) == 4) for side in sides]
+    patterns = np.column_stack([vertices.argmin(axis=1), *lowest, collapsed.first_equal(vertices)])
+    cuts = []
+    for (apex, *pattern), chosen in collapsed.alike(patterns):
+        children, same = [], np.array(pattern[len(sides) :])
+        for side, start in zip(sides, pattern, strict=False):
+            halves = [[start, start ^ 1, start ^ 3], [start, start ^ 3, start ^ 2]]
+            bases = np.take(side, halves).tolist() if len(side) == 4 else [side]
+            children += [[apex, *base] for base in bases if apex not in side]
+        if block.dim == 2 or collapsed.along_edges(block.kind, same):
+            children = [child for child in children if len(set(same[child])) == len(child)] or children
+        corners = reference.nodes(block.kind, 1)[children]
+        cuts.append((block.subset(chosen), reference.SIMPLICES[block.dim - 1], corners))
+    return cuts
 
 
 def _whole(block: Block) -> _Cut:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfrac.domains import cells as reference
-from dolfrac.domains import quality, subdivision
+from dolfrac.domains import collapsed, quality, subdivision
 from dolfrac.domains.cells import Block, RawMesh
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array
@@ -21,14 +21,20 @@ def tidy(raw: RawMesh) -> tuple[RawMesh, tuple[str, ...]]:
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(raw.points) for block in filled):
         raise InputError("A cell refers to a node that the mesh does not have. Export it again.")
     cells = _merged([block for block in filled if block.dim == dim])
-    _check_kinds(cells)
+    _check_orders(cells)
+    cells = collapsed.restored(cells)
     facets = [block for block in filled if block.dim == dim - 1 and block.tags]
     facets = _merged([Block(block.kind, block.vertices, block.tags) for block in facets])
+    facets = collapsed.restored(facets)
     raw = _compacted(replace(raw, blocks=cells + facets))
     raw = replace(raw, points=_flattened(raw.points, dim))
 
     warnings: tuple[str, ...] = ()
-    if len({block.kind for block in cells}) > 1:
+    kinds = sorted({block.kind for block in cells})
+    if dim == 3 and kinds != ["tetrahedron"] and (kinds != ["hexahedron"] or any(map(collapsed.repeats, cells))):
+        warnings = (f"The mesh has cells of the kind {' and '.join(kinds)}, so it is cut into tetrahedra.",)
+        raw = subdivision.tetrahedralized(raw)
+    elif len(kinds) > 1:
         warnings = ("The mesh mixes triangles and quadrilaterals, so each quadrilateral is split in two.",)
         raw = subdivision.triangulated(raw)
     elif any(block.degree > 1 for block in cells):  # DOLFINx crashes if neighbours do not share their edges' nodes
@@ -45,18 +51,13 @@ def tidy(raw: RawMesh) -> tuple[RawMesh, tuple[str, ...]]:
     return raw, warnings
 
 
-def _check_kinds(blocks: list[Block]) -> None:
-    kinds = sorted({block.kind for block in blocks})
-    if blocks[0].dim == 3 and kinds not in (["tetrahedron"], ["hexahedron"]):
-        raise InputError(
-            f"The mesh has cells of the kind {' and '.join(kinds)}. In 3D, use tetrahedra alone or hexahedra alone."
-        )
+def _check_orders(blocks: list[Block]) -> None:
     for block in blocks:
-        if block.nodes.shape[1] not in reference.DEGREE[block.kind]:
-            counts = ", ".join(map(str, reference.DEGREE[block.kind]))
+        degrees = reference.FILE_DEGREE[block.kind]
+        if block.nodes.shape[1] not in degrees:
             raise InputError(
                 f"A {block.kind} with {block.nodes.shape[1]} nodes is not supported. "
-                f"Use cells of order 1 to 3, with {counts} nodes."
+                f"Use cells of order 1 to {max(degrees.values())}, with {', '.join(map(str, degrees))} nodes."
             )
 
 
