@@ -93,7 +93,7 @@ class ProblemFlags:
     cells: Annotated[str | None, Option(metavar="N[,N...]", help="Cells along each side of the box.")] = None
     mesh: Annotated[str | None, Option(metavar="FILE", help="A mesh file.")] = None
     refine: Annotated[int | None, Option(help="Halve the mesh's edges this often.")] = None
-    size: Annotated[float | None, Option(help="The size of the cells for a .geo file.")] = None
+    size: Annotated[float | None, Option(help="The size of the cells for a .geo, STEP, IGES or BREP file.")] = None
     s: Annotated[str, Option("--s", metavar="S", help="The order, strictly between 0 and 1.")]
     f: Annotated[
         str, Option("--f", metavar="EXPR", help="A formula such as 'sin(pi*x)', or a field of the mesh file.")

@@ -1,5 +1,7 @@
 """Finding the cells or facets that carry a tag."""
 
+import re
+import shlex
 from numbers import Integral
 from typing import Any
 
@@ -8,6 +10,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfrac import checks
 from dolfrac.domains.attachments import attachments
+from dolfrac.domains.formats.tag_sets import UNNUMBERED
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array
 
@@ -15,14 +18,26 @@ from dolfrac.parallel import Array
 def tag_members(mesh: Mesh, tag: Any, dim: int) -> Array:
     """What a mesh file tagged with this name or number, among its entities of that dimension."""
     extras = attachments(mesh)
-    named = {name: (dim, number) for (d, name), number in extras.names.items() if d == dim}
-    is_number = isinstance(tag, Integral) or (isinstance(tag, str) and tag.strip().isdecimal())
-    key = named.get(tag) if isinstance(tag, str) and tag in named else (dim, int(tag)) if is_number else None
-    if key in extras.tags:
-        return extras.tags[key]
-    labels = {number: f"{number} ({name})" for name, (_, number) in named.items()}
-    known = [labels.get(number, str(number)) for d, number in sorted(extras.tags) if d == dim]
-    kind = "cell" if dim == mesh.topology.dim else "boundary"
+    members = {number: found for (d, number), found in extras.tags.items() if d == dim}
+    named = {name: number for (d, name), number in extras.names.items() if d == dim and number in members}
+    kind, flag = ("cell", "--region") if dim == mesh.topology.dim else ("boundary", "--neumann")
+    if isinstance(tag, str) and tag in named:
+        return members[named[tag]]
+    if isinstance(tag, Integral) or (isinstance(tag, str) and re.fullmatch(r"\s*-?\d{1,18}\s*", tag)):
+        if int(tag) in members:
+            return members[int(tag)]
+        choices = [name for name, number in named.items() if number >= UNNUMBERED and name.endswith(f":{int(tag)}")]
+        if len(choices) > 1:
+            raise InputError(
+                f"The mesh has several sets of {kind} tags with the number {int(tag)}. Which set is meant? "
+                f"Name one of {', '.join(map(repr, choices))}, as in {flag} {shlex.quote(choices[0])}."
+            )
+    elif isinstance(tag, str):
+        alike = {number for name, number in named.items() if name.casefold() == tag.casefold()}
+        if len(alike) == 1:
+            return members[alike.pop()]
+    labels = {number: name if number >= UNNUMBERED else f"{number} ({name})" for name, number in named.items()}
+    known = [labels.get(number, str(number)) for number in sorted(members)]
     listed = (
         f"It has {', '.join(known[:30])}." if known else "It has none: read a tagged file, or pass (MeshTags, number)."
     )

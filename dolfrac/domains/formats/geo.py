@@ -2,13 +2,12 @@
 
 import re
 import shutil
-import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 from dolfrac import checks, scripts
 from dolfrac.domains.cells import RawMesh
 from dolfrac.domains.formats import msh
-from dolfrac.domains.formats.records import decoded, unmarked
 from dolfrac.domains.formats.source import Source
 from dolfrac.errors import InputError
 
@@ -27,27 +26,34 @@ _MAX_FILES = 100
 
 def read(source: Source) -> RawMesh:
     """Mesh the geometry."""
-    path, size = source.path, source.size
-    with tempfile.TemporaryDirectory() as folder:
-        used: list[Path] = []
-        Path(folder, "model.geo").write_text(_harmless(path, Path(folder), used) + "\n", encoding="utf-8")
-        status, reason = scripts.run(Path(__file__).with_name("run_gmsh.py"), (size, checks.memory()), folder)
-        if status:
-            needs = " Meshing needs gmsh and its libraries; see dolfrac info." * (status != scripts.REFUSED)
-            raise InputError(f"gmsh cannot mesh '{path}': {reason.replace('model.geo', path.name).rstrip('.')}.{needs}")
-        source.files += used
-        return msh.parse(Path(folder, "model.msh").read_bytes())
+    folder = source.scratch()
+    (folder / "model.geo").write_text(_harmless(source, folder, []) + "\n", encoding="utf-8")
+    return meshed(source, folder / "model.geo")
 
 
-def _harmless(path: Path, folder: Path, used: list[Path]) -> str:
+def meshed(source: Source, model: Path, unit: float = 1) -> RawMesh:
+    """Have gmsh mesh `model`, the copy of `source` in a scratch folder. `unit` is the user's, in gmsh's lengths."""
+    job = (model.name, source.size, unit, checks.memory())
+    status, reason = scripts.run(Path(__file__).with_name("run_gmsh.py"), job, str(model.parent))
+    if status:
+        needs = " Meshing needs gmsh and its libraries; see dolfrac info." * (status != scripts.REFUSED)
+        reason = reason.replace(model.name, source.path.name).rstrip(".")
+        raise InputError(f"gmsh cannot mesh '{source.path}': {reason}.{needs}")
+    source.warnings += model.with_name("warnings.txt").read_text(encoding="utf-8").splitlines()
+    raw = msh.parse(model.with_suffix(".msh").read_bytes(), source.warnings)
+    return replace(raw, points=raw.points / unit)
+
+
+def _harmless(source: Source, folder: Path, used: list[Path]) -> str:
     """The program without comments, with what it includes written out, and with its shapes copied to `folder`."""
+    path = source.path
 
     def refuse(reason: str) -> InputError:
         return InputError(
             f"'{path}' {reason}. Opening a mesh runs no commands: remove that, or mesh it with gmsh itself."
         )
 
-    tokens = iter(_TOKEN.findall(decoded(unmarked(path.read_bytes()))))
+    tokens = iter(_TOKEN.findall(source.text))
     kept = []
     for token in tokens:
         if token in _REFUSED:
@@ -73,8 +79,9 @@ def _harmless(path: Path, folder: Path, used: list[Path]) -> str:
                 pass
             if closing not in (";", ")", "]"):
                 raise refuse(f"computes the file name for {token}")
+            companion = source.companion(name[1:-1])
             if other.suffix.lower() == ".geo":
-                kept.append(f"\n{_harmless(other, folder, used)}\n")
+                kept.append(f"\n{_harmless(companion, folder, used)}\n")
             else:
                 copy = shutil.copyfile(other, folder / f"shape{len(used)}{other.suffix.lower()}")
                 kept.append(f'{token}{between}"{Path(copy).name}"{closing}')

@@ -5,14 +5,16 @@ recognise. meshio is not used, because it fails on files saved with Mesh.SaveAll
 """
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dolfrac.domains.cells import Block, RawMesh, reordered
+from dolfrac.domains.formats import msh_fields, tag_sets
+from dolfrac.domains.formats.msh_sections import Section, split
 from dolfrac.domains.formats.records import decoded, rows_by_value, runs
-from dolfrac.domains.formats.source import Source
+from dolfrac.domains.formats.source import Source, UnsupportedError
 from dolfrac.parallel import Array
 
 # Gmsh's element type: number of nodes
@@ -28,48 +30,30 @@ _KINDS = {
 }
 _TYPES = {number: (kind, count) for kind, types in _KINDS.items() for number, count in types.items()}
 
+_UNREAD_TYPES = {
+    "polygons": (34, 69),
+    "polyhedra": (35,),
+    "trihedra": (140,),
+    "lines of an order above 3": range(62, 67),
+    "triangles of an order above 3": (*range(42, 47), *range(52, 57)),
+    "quadrilaterals of an order above 3": (40, 41, *range(47, 52), *range(57, 62)),
+    "tetrahedra of an order above 3": (32, 33, *range(71, 76), *range(79, 84)),
+    "hexahedra of an order above 3": (*range(94, 99), *range(100, 106)),
+    "prisms of an order above 2": (91, *range(106, 118)),
+    "pyramids of an order above 2": range(119, 132),
+}
+
 type _Elements = tuple[int, Array, Array, dict[int, Array]]  # type, element tags, node tags, groups
 
 
-class _Section:
-    """The numbers of one section, taken in turn."""
+@dataclass
+class _Entities:
+    """The points, curves, surfaces and volumes of format 4, each known by its dimension and its number."""
 
-    def __init__(self, body: bytes, order: str | None, size: int = 8) -> None:
-        self.body, self.order, self.size, self.at = body, order, size, 0
-        self._words: Array | None = None
-
-    def line(self) -> bytes:
-        """A line of text, from before any number is taken."""
-        line, _, self.body = self.body.partition(b"\n")
-        return line.strip()
-
-    def take(self, kind: str, count: int | None = 1) -> Array:
-        """`count` numbers, or all that are left: "i" for int, "u" for size_t, "f" for double."""
-        if self.order is None:
-            if self._words is None:
-                self._words = np.fromstring(self.body, sep=" ")
-            found = self._words[self.at :][:count]
-            self.at += len(found)
-        else:
-            dtype = np.dtype(f"{self.order}{kind}{ {'i': 4, 'u': self.size, 'f': 8}[kind] }")
-            found = np.frombuffer(self.body, dtype, (len(self.body) - self.at) // dtype.itemsize, self.at)[:count]
-            self.at += found.nbytes
-        if count is not None and len(found) != count:
-            raise ValueError("a section has fewer numbers than it announces")
-        return found.astype(float if kind == "f" else np.int64)
-
-    def one(self, kind: str) -> int:
-        return int(self.take(kind)[0])
-
-    def table(self, count: int, width: int) -> tuple[Array, Array]:
-        """Rows of an int and `width` doubles."""
-        if self.order is None:
-            rows = self.take("f", count * (1 + width)).reshape(count, 1 + width)
-            return rows[:, 0].astype(np.int64), rows[:, 1:]
-        dtype = np.dtype([("tag", f"{self.order}i4"), ("values", f"{self.order}f8", (width,))])
-        records = np.frombuffer(self.body, dtype, count, self.at)
-        self.at += records.nbytes
-        return records["tag"].astype(np.int64), records["values"].astype(float)
+    groups: dict[tuple[int, int], Array] = field(default_factory=dict)
+    ghosts: set[int] = field(default_factory=set)  # they repeat cells of other partitions
+    partitions: dict[tuple[int, int], Array] = field(default_factory=dict)
+    partition_count: int = 0
 
 
 def version(content: bytes) -> str | None:
@@ -79,64 +63,81 @@ def version(content: bytes) -> str | None:
 
 
 def read(source: Source) -> RawMesh:
-    return parse(source.content)
+    return parse(source.content, source.warnings)
 
 
-def parse(content: bytes) -> RawMesh:
-    bodies = _split(content)
-    for name in ("MeshFormat", "Nodes", "Elements"):
-        if name not in bodies:
-            raise ValueError(f"it has no ${name} section on lines of its own")
-    header, _, rest = bodies["MeshFormat"][0].strip(b" \r\n").partition(b"\n")
-    number, binary, size = header.split()
-    order = None if binary == b"0" else "<" if rest.startswith(b"\1") else ">"
-    sections = {name: [_Section(body, order, int(size)) for body in found] for name, found in bodies.items()}
-    if number.startswith(b"2"):
-        nodes = sections["Nodes"][0]
-        node_tags, points = nodes.table(int(nodes.line()), 3)
-        elements = list(_elements_2(sections["Elements"][0]))
+def parse(content: bytes, warnings: list[str]) -> RawMesh:
+    """The mesh in these bytes. What the user has to know is added to `warnings`."""
+    number, sections = split(content)
+    if not (sections["Nodes"] or sections["ParametricNodes"]) or not sections["Elements"]:
+        if sections["NodeData"] or sections["ElementData"] or sections["ElementNodeData"]:
+            raise UnsupportedError("it holds fields but no mesh. Save it with PostProcessing.SaveMesh = 1")
+        if sections["Entities"] and content.rstrip().endswith(b"$EndEntities"):
+            raise UnsupportedError("it ends after its $Entities, with no cells. Mesh the geometry before saving")
+        raise ValueError("it lacks a $Nodes or an $Elements section on lines of its own")
+    if number < 4:
+        nodes = [section.table(int(section.line()), 3) for section in sections["Nodes"]]
+        nodes += [_parametric_nodes_2(section) for section in sections["ParametricNodes"]]
+        elements = [part for section in sections["Elements"] for part in _elements_2(section)]
     else:
-        old = float(number) == 4  # 4.0 has shorter headers, with the entity before its dimension, and ints for tags
-        node_tags, points = _nodes_4(sections["Nodes"][0], old)
-        groups = _entities_4(sections["Entities"][0], old) if "Entities" in sections else {}
-        elements = list(_elements_4(sections["Elements"][0], groups, old))
+        old = number == 4  # 4.0 has shorter headers, with the entity before its dimension, and ints for tags
+        nodes = [_nodes_4(section, old) for section in sections["Nodes"]]
+        entities = _Entities()
+        for name in ("Entities", "PartitionedEntities"):
+            for section in sections[name]:
+                _add_entities_4(entities, section, old, partitioned=name != "Entities")
+        elements = [part for section in sections["Elements"] for part in _elements_4(section, entities, old)]
+        held = {int(k) for own in entities.partitions.values() if len(own) == 1 for k in own}
+        if len(held) == 1 < entities.partition_count:
+            warnings.append(
+                f"The file holds only partition {min(held)} of {entities.partition_count}, so the domain is that "
+                "part alone. For the whole, save the mesh with Mesh.PartitionSplitMeshFiles = 0."
+            )
+    if any(int(section.line()) if number < 4 else section.one("u") for section in sections["Periodic"]):
+        warnings.append(
+            "The mesh has periodic sides ($Periodic), but dolfrac has no periodic boundary condition. "
+            "They are ordinary boundary, with u = 0 unless neumann names them."
+        )
 
-    sorter = np.argsort(node_tags)
-    if (np.diff(node_tags[sorter]) == 0).any():
+    listed_tags, listed_points = (np.concatenate(parts) for parts in zip(*nodes, strict=True))
+    node_tags, first, inverse = np.unique(listed_tags, return_index=True, return_inverse=True)
+    if not np.array_equal(listed_points[first][inverse], listed_points, equal_nan=True):
         raise ValueError("two nodes have the same number")
-    cell_fields = dict(_fields(sections.get("ElementData", [])))
+    kept, rows = np.sort(first), np.argsort(np.argsort(first))  # nodes keep the order of the file
     blocks = []
-    for element_type, element_tags, connectivity, tags in elements:
-        places = np.searchsorted(node_tags, connectivity, sorter=sorter).clip(max=len(sorter) - 1)
-        if (node_tags[sorter[places]] != connectivity).any():
+    for element_type, _, connectivity, tags in elements:
+        places = np.searchsorted(node_tags, connectivity).clip(max=len(node_tags) - 1)
+        if not len(node_tags) or (node_tags[places] != connectivity).any():
             raise ValueError("a cell refers to a node that the file does not have")
-        kind = _TYPES[element_type][0]
-        data = {name: _looked_up(field, element_tags) for name, field in cell_fields.items()}
-        blocks.append(Block(kind, reordered(kind, sorter[places], "gmsh"), tags, data))
-    names = re.findall(r'(\d+)\s+(\d+)\s+"(.*)"', decoded(b"".join(bodies.get("PhysicalNames", []))))
-    data = {name: _looked_up(field, node_tags) for name, field in _fields(sections.get("NodeData", []))}
-    return RawMesh(points, blocks, {(int(dim), name): int(tag) for dim, tag, name in names}, data)
-
-
-def _split(content: bytes) -> dict[str, list[bytes]]:
-    bodies, at = defaultdict(list), 0
-    start = re.compile(rb"\$(\w+)[ \t\r]*\n")
-    while found := start.search(content, at):
-        end = content.find(b"$End" + found[1], found.end())
-        if end < 0:
-            raise ValueError(f"it ends inside its ${found[1].decode()} section")
-        bodies[found[1].decode()].append(content[found.end() : end])
-        at = end + len(b"$End")
-    return dict(bodies)
+        blocks.append(Block(_TYPES[element_type][0], rows[places], tags))
+    data = msh_fields.read(sections, listed_tags[kept], blocks, [part[1] for part in elements], warnings)
+    blocks = [Block(block.kind, reordered(block.kind, block.nodes, "gmsh"), block.tags, block.data) for block in blocks]
+    labels = re.findall(r'(\d+)\s+(\d+)\s+"(.*)"', decoded(b"".join(part.body for part in sections["PhysicalNames"])))
+    names = tag_sets.named_numbers(blocks, [(int(dim), name, int(tag)) for dim, tag, name in labels])
+    return RawMesh(listed_points[kept], blocks, names, data)
 
 
 def _node_count(element_type: int) -> int:
     if element_type not in _TYPES:
-        raise ValueError(f"it has cells of gmsh's type {element_type}; cells of order 1 to 3 are supported")
+        name = next((name for name, types in _UNREAD_TYPES.items() if element_type in types), "cells")
+        raise UnsupportedError(
+            f"it has {name} (gmsh's element type {element_type}), which are not read. "
+            "Mesh it with ordinary cells of order 1 to 3"
+        )
     return _TYPES[element_type][1]
 
 
-def _elements_2(section: _Section) -> Iterator[_Elements]:
+def _parametric_nodes_2(section: Section) -> tuple[Array, Array]:
+    expected = int(section.line())
+    # tag, x, y, z, the dimension and number of its entity, and its parameters on a curve or surface
+    tables = [table[:, :4] for table in section.records("ifffii", 4, lambda dim: dim % 3)]
+    rows = np.concatenate([np.zeros((0, 4)), *tables])
+    if len(rows) != expected:
+        raise ValueError(f"it announces {expected} nodes but has another number")
+    return rows[:, 0].astype(np.int64), rows[:, 1:]
+
+
+def _elements_2(section: Section) -> Iterator[_Elements]:
     expected = int(section.line())
     flat = section.take("i", None)
     if section.order is None:  # tag, type, number of labels, labels, nodes
@@ -153,19 +154,25 @@ def _elements_2(section: _Section) -> Iterator[_Elements]:
         yield int(element_type), rows[:, 0], rows[:, 1 + labels :], groups
 
 
-def _entities_4(section: _Section, old: bool) -> dict[tuple[int, int], Array]:
-    groups = {}
+def _add_entities_4(entities: _Entities, section: Section, old: bool, *, partitioned: bool) -> None:
+    if partitioned:
+        entities.partition_count = section.one("i" if old else "u")
+        entities.ghosts |= set(section.take("i", 2 * section.one("i" if old else "u"))[::2].tolist())
     for dim, count in enumerate(section.take("u", 4)):
         for _ in range(count):
-            tag = section.one("i")
+            tag, parent_dim = section.one("i"), dim
+            if partitioned:
+                parent_dim = section.take("i", 2)[0]
+                entities.partitions[dim, tag] = section.take("i", section.one("i" if old else "u"))
             section.take("f", 6 if dim or old else 3)
-            groups[dim, tag] = np.abs(section.take("i", section.one("u")))
+            groups = np.abs(section.take("i", section.one("u")))
+            if parent_dim == dim:  # a cut between partitions repeats the groups of what it cuts
+                entities.groups[dim, tag] = groups
             if dim:
                 section.take("i", section.one("u"))
-    return groups
 
 
-def _nodes_4(section: _Section, old: bool) -> tuple[Array, Array]:
+def _nodes_4(section: Section, old: bool) -> tuple[Array, Array]:
     tags, points = [np.zeros(0, np.int64)], [np.zeros((0, 3))]
     for _ in range(section.take("u", 2 if old else 4)[0]):
         header, count = section.take("i", 3), section.one("u")
@@ -179,26 +186,12 @@ def _nodes_4(section: _Section, old: bool) -> tuple[Array, Array]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(section: _Section, groups: dict[tuple[int, int], Array], old: bool) -> Iterator[_Elements]:
+def _elements_4(section: Section, entities: _Entities, old: bool) -> Iterator[_Elements]:
     for _ in range(section.take("u", 2 if old else 4)[0]):
         (dim, entity, element_type), count = section.take("i", 3), section.one("u")
+        key = (entity, dim) if old else (dim, entity)
         width = 1 + _node_count(element_type)
         rows = section.take("i" if old else "u", count * width).reshape(count, width)
-        tags = {int(tag): np.arange(count) for tag in groups.get((entity, dim) if old else (dim, entity), ())}
-        yield int(element_type), rows[:, 0], rows[:, 1:], tags
-
-
-def _fields(sections: list[_Section]) -> Iterator[tuple[str, tuple[Array, Array]]]:
-    """The scalar fields, as tags and values. Of several time steps, the last comes last."""
-    for section in sections:
-        strings, _, integers = ([section.line() for _ in range(int(section.line()))] for _ in range(3))
-        if strings and int(integers[1]) == 1 and int(integers[2]):
-            tags, values = section.table(int(integers[2]), 1)
-            order = np.argsort(tags)
-            yield decoded(strings[0]).strip('"'), (tags[order], values[order, 0])
-
-
-def _looked_up(field: tuple[Array, Array], wanted: Array) -> Array:
-    tags, values = field
-    places = np.searchsorted(tags, wanted).clip(max=len(tags) - 1)
-    return np.where(tags[places] == wanted, values[places], np.nan)
+        if key[1] not in entities.ghosts or key in entities.groups or key in entities.partitions:
+            tags = {int(tag): np.arange(count) for tag in entities.groups.get(key, ())}
+            yield int(element_type), rows[:, 0], rows[:, 1:], tags

@@ -22,8 +22,25 @@ class Format:
 
 FORMATS = (
     Format("msh", (), rb"(?s).*?\$MeshFormat\s+[24]"),
+    Format("abaqus", (".inp",)),
+    Format("nastran", (".bdf", ".nas", ".fem", ".blk")),
+    Format("nastran", (), rb"(?s:.*?\n)??(?: *(?i:BEGIN +BULK|CEND\s*\n)|GRID\*?[ ,\t]+\d[-+.,\dED \t]{8,}[*\r\n])"),
+    Format("su2", (".su2",)),
+    Format("triangle", (".node", ".ele")),
+    Format("mfem", (), rb"\s*MFEM (?:\w+ )?mesh v"),
+    Format("freefem", (), rb"\s*\d+ +(?!(?:3|4|6|10) +\d\s)\d+ +\d+ *\r?\n(?:(?: *[-+.\de]+ ){2,3} *-?\d+\s*\n){3}"),
     Format("xdmf", (".xdmf", ".xmf")),
     Format("geo", (".geo",), is_geometry=True),
+    Format("cad", (".step", ".stp", ".iges", ".igs", ".brep", ".brp"), is_geometry=True),
+    Format("med", (".med", ".rmed", ".mmed")),
+    Format("unv", (".unv",)),
+    Format("vtk", (".vtk", ".vtu", ".vtp", ".vti", ".vtr", ".vts"), rb"\s*(# vtk Data|(<[?!][^>]*>\s*)*<VTKFile)"),
+    Format("vtk", (".pvtu", ".pvtp", ".pvti", ".pvtr", ".pvts", ".pvd", ".vtm", ".vtpd", ".vtpc", ".vtkhdf", ".hdf")),
+    Format("exodus", (".exo", ".e", ".ex2", ".exii", ".g", ".gen"), rb"CDF[\x01\x02\x05]\0"),
+    Format("surfaces", (".stl", ".obj", ".off")),
+    Format("ply", (".ply",)),
+    Format("medit", (".mesh",), rb"\s*(#.*\n\s*)*MeshVersionFormatted"),
+    Format("dolfin_xml", (".xml",)),
 )
 
 

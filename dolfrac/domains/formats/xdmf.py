@@ -1,141 +1,126 @@
-"""XDMF, with its data inline, in HDF5 or in raw files.
+"""XDMF 2 and 3: which grids make the mesh, and their fields and tags.
 
 DOLFINx's reader needs the grid's name and uncompressed HDF5; meshio's refuses files with several grids,
 which is how DOLFINx writes tags and functions.
 """
 
 import re
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import replace
 from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
-from dolfrac.domains.cells import Block, RawMesh, reordered
-from dolfrac.domains.formats.records import decoded, runs
-from dolfrac.domains.formats.source import Source
-from dolfrac.domains.formats.tags import labelled
+from dolfrac.domains.cells import Block, RawMesh, fingerprints
+from dolfrac.domains.formats import tag_sets
+from dolfrac.domains.formats.source import Source, UnsupportedError
+from dolfrac.domains.formats.xdmf_document import Document
+from dolfrac.domains.formats.xdmf_grids import Grid, read_grids
 from dolfrac.parallel import Array
 
-_TOPOLOGIES = {
-    "polyvertex": ("point", 1),
-    "polyline": ("interval", 2),
-    "edge": ("interval", 3),
-    "triangle": ("triangle", 3),
-    "tri": ("triangle", 3),
-    "quadrilateral": ("quadrilateral", 4),
-    "quad": ("quadrilateral", 4),
-    "tetrahedron": ("tetrahedron", 4),
-    "tet": ("tetrahedron", 4),
-    "hexahedron": ("hexahedron", 8),
-    "hex": ("hexahedron", 8),
-    "wedge": ("prism", 6),
-    "pyramid": ("pyramid", 5),
-}
-_MIXED = {1: "polyvertex", 2: "polyline", 4: "tri", 5: "quad", 6: "tet", 7: "pyramid", 8: "wedge", 9: "hex"}
-_MIXED |= {34: "edge_3", 35: "quad_9", 36: "tri_6", 37: "quad_8", 38: "tet_10", 48: "hex_20", 50: "hex_27"}
+_LIKELY = re.compile(r"physical|ref$|material|attribute|entityids|tag|marker|region|domain", re.IGNORECASE)
+_SAME_PLACE = 1e-10  # of the mesh's extent
 
 
 def read(source: Source) -> RawMesh:
-    """The first mesh in the file, and the data files that it uses."""
-    path, content = source.path, source.content
-    root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", decoded(content)))
-    items = _Items(path.parent)
-    grids = [grid for grid in root.iter("Grid") if grid.get("GridType", "Uniform") == "Uniform"]
-    geometries = [geometry for grid in grids if (geometry := grid.find("Geometry")) is not None]
-    if not geometries:
-        raise ValueError("it has no grid with a geometry")
-    points = items.points(geometries[0])
-    blocks: list[Block] = []
-    mesh: list[Block] = []
-    data = {}
+    document = Document(source)
+    meshes = [grids for grids in read_grids(document, source.warnings) if grids]
+    if not meshes:
+        raise UnsupportedError("it has no grid with a topology and a geometry. Save the mesh in it")
+    grids = [grid for own in meshes for grid in own]
+    points, numbers = _joined([grid.points for grid in grids])
+    data: dict[str, Array] = {}
+    for grid, own in zip(grids, numbers, strict=True):
+        grid.cells = [(replace(block, nodes=own[block.nodes]), rows) for block, rows in grid.cells]
+        for name, values in grid.node_fields.items():
+            data.setdefault(name, np.full(len(points), np.nan))[own] = values
+    _require_one_mesh(meshes)
+
+    names = _gmsh_names(document)
+    tag_sets.add_sets(names, list(_tag_sets(meshes)))
     for grid in grids:
-        geometry, topology = grid.find("Geometry"), grid.find("Topology")
-        if geometry not in (None, geometries[0]) and not np.array_equal(items.points(geometry), points):
-            raise ValueError("it holds several different meshes; save the one to solve on alone")
-        own = mesh if topology is None else items.cells(topology)  # without one, it includes the mesh's
-        mesh = mesh or own
-        fields = {}
-        for attribute in grid.findall("Attribute"):
-            values, name = items.values(attribute), attribute.get("Name", "")
-            if attribute.get("Center", "Node") == "Node" and values.size == len(points):
-                data[name] = values.ravel()
-            elif attribute.get("Center") == "Cell" and values.size == sum(len(block.nodes) for block in own):
-                fields[name] = np.split(values.ravel(), np.cumsum([len(block.nodes) for block in own])[:-1])
-        blocks += labelled(own, fields)
+        for block, rows in grid.cells:
+            block.data.update({name: values[rows].astype(float) for name, values in grid.cell_fields.items()})
+            for name, members in grid.sets.items():
+                tag_sets.add_named(names, name, block, np.flatnonzero(np.isin(rows, members)))
+    return RawMesh(points, [block for grid in grids for block, _ in grid.cells], names, data)
+
+
+def _joined(arrays: list[Array]) -> tuple[Array, list[Array]]:
+    """All points, and the number there of each array's. Those of different arrays at one place become one."""
+    distinct: list[Array] = []
+    which = []
+    for own in arrays:
+        which.append(next((k for k, other in enumerate(distinct) if np.array_equal(own, other)), len(distinct)))
+        distinct += [own] * (which[-1] == len(distinct))
+    width, sizes = max(own.shape[1] for own in distinct), [len(own) for own in distinct]
+    points = np.concatenate([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in distinct])
+    numbers = np.arange(len(points))
+    if len(distinct) > 1:
+        owner = np.repeat(np.arange(len(sizes)), sizes)
+        pairs = KDTree(points).query_pairs(_SAME_PLACE * np.ptp(points, axis=0).max(), output_type="ndarray")
+        pairs = pairs[owner[pairs[:, 0]] != owner[pairs[:, 1]]]
+        numbers = connected_components(coo_array((np.ones(len(pairs)), pairs.T), (len(points),) * 2), False)[1]
+        points = points[np.unique(numbers, return_index=True)[1]]
+    pieces = np.split(numbers.astype(np.int64), np.cumsum(sizes)[:-1])
+    return points, [pieces[k] for k in which]
+
+
+def _keys(blocks: list[Block]) -> Array:
+    return np.concatenate([np.zeros(0, np.uint64), *(fingerprints(block.nodes).sum(axis=1) for block in blocks)])
+
+
+def _require_one_mesh(meshes: list[list[Grid]]) -> None:
+    """Grids outside a collection are one mesh if they have the same points, or add no cells to the first."""
+    dim = max((block.dim for own in meshes for grid in own for block, _ in grid.cells), default=0)
+    cells = [[block for grid in own for block, _ in grid.cells if block.dim == dim] for own in meshes]
+    full = [(own[0], blocks) for own, blocks in zip(meshes, cells, strict=True) if blocks]
+    for grid, blocks in full[1:]:
+        first, known = full[0]
+        if not np.array_equal(grid.points, first.points) and not np.isin(_keys(blocks), _keys(known)).all():
+            raise UnsupportedError(
+                f"it holds several different meshes, the grids {first.name!r} and {grid.name!r}. Save the one to "
+                "solve on alone; or, if they are parts of one domain, put them in a spatial collection"
+            )
+
+
+def _tag_sets(meshes: list[list[Grid]]) -> Iterator[tag_sets.TagSet]:
+    """Cell data of one name are one set, unless they mark the same cells twice: then the next is `name#2`."""
+    marked: dict[tuple[int, str], list[Block]] = {}
+    for grids in meshes:
+        labels: dict[tuple[int, str], str] = {}
+        for grid in grids:
+            for name, preferred in _tag_fields(grid).items():
+                for block, rows in grid.cells:
+                    label, count = labels.get((block.dim, name), name), 1
+                    while (block.dim, name) not in labels and (block.dim, label) in marked:
+                        if not np.isin(_keys([block]), _keys(marked[block.dim, label])).any():
+                            break
+                        label, count = f"{name}#{count + 1}", count + 1
+                    labels[block.dim, name] = label
+                    marked.setdefault((block.dim, label), []).append(block)
+                    yield tag_sets.TagSet(label, block, grid.cell_fields[name][rows], preferred)
+
+
+def _tag_fields(grid: Grid) -> dict[str, bool]:
+    """The cell data that are tags, and whether a plain number reaches them: only the likeliest, if any is likely."""
+    fields = grid.cell_fields
+    names = [name for name, values in fields.items() if values.dtype.kind in "iu"]
+    if not names:  # DOLFINx declares no type for inline tags, and gives them the name of their grid
+        whole = [name for name, values in fields.items() if np.isfinite(values).all() and not (values % 1).any()]
+        names = [name for name in whole if _LIKELY.search(name) or (name == grid.name and not grid.in_collection)]
+    likely = [name for name in names if _LIKELY.search(name)]
+    return {name: name in (likely or names) and name != "gmsh:geometrical" for name in names}
+
+
+def _gmsh_names(document: Document) -> tag_sets.Names:
+    """meshio keeps the names of gmsh's groups in an Information element."""
     names = {}
-    for information in root.iter("Information"):  # meshio keeps gmsh's names here
+    for information in document.top.iter("Information"):
         if (information.text or "").strip().startswith("<main"):
             for entry in ElementTree.fromstring(information.text or "").iter("map"):
                 names[int(entry.get("dim", 0)), entry.get("key", "")] = int(entry.text or 0)
-    source.files += items.files
-    return RawMesh(points, blocks, names, data)
-
-
-class _Items:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.files: list[Path] = []
-
-    def values(self, parent: Element) -> Array:
-        return np.column_stack([self._item(item) for item in parent.findall("DataItem")])
-
-    def _item(self, item: Element) -> Array:
-        text, storage = (item.text or "").strip(), item.get("Format", "XML")
-        count = int(np.prod([int(word) for word in item.attrib["Dimensions"].split()]))
-        kind = {"Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}.get(
-            item.get("NumberType") or item.get("DataType", "")
-        )
-        if storage == "XML":
-            values = np.fromstring(text, sep=" ").astype(np.int64 if kind else float)
-        elif storage == "HDF":
-            import h5py
-
-            name, _, dataset = text.rpartition(":")
-            with h5py.File(self._file(name), "r") as file:
-                values = file[dataset][()]
-        else:
-            order = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
-            dtype = f"{order}{kind or 'f'}{item.get('Precision', 4)}"
-            values = np.fromfile(self._file(text), dtype, count, offset=int(item.get("Seek", 0)))
-        if values.size != count:
-            raise ValueError(f"a data item announces {count} numbers but has {values.size}")
-        return values.ravel()
-
-    def _file(self, name: str) -> Path:
-        path = self.folder / name
-        if not path.is_file():  # written with a path that held on another machine
-            path = self.folder / re.split(r"[\\/]", name)[-1]
-        if not path.is_file():
-            raise ValueError(f"its data file {name!r} is missing; keep the two files together")
-        self.files.append(path)
-        return path
-
-    def points(self, geometry: Element) -> Array:
-        layout = geometry.get("GeometryType") or geometry.get("Type", "XYZ")
-        return self.values(geometry).reshape(-1, len(layout.replace("_", ""))).astype(float)
-
-    def cells(self, topology: Element) -> list[Block]:
-        name = (topology.get("TopologyType") or topology.get("Type", "")).lower()
-        if name != "mixed":
-            kind, count = _cell(name)
-            cells = self.values(topology).reshape(-1, int(topology.get("NodesPerElement", count)))
-            cells = cells.astype(np.int64) - int(topology.get("BaseOffset", 0))
-            return [Block(kind, reordered(kind, cells, "vtk"))]
-
-        def cell(record: Array) -> tuple[str, int]:
-            return _cell(_MIXED.get(record[0], f"type {record[0]}"))
-
-        # Points and lines have their number of nodes after their type.
-        flat = self.values(topology).ravel().astype(np.int64)
-        tables = runs(flat, slice(0, 1), lambda record: 1 + (record[0] < 3) + cell(record)[1])
-        typed = ((*cell(table[0]), table) for table in tables)
-        return [Block(kind, reordered(kind, table[:, -count:], "vtk")) for kind, count, table in typed]
-
-
-def _cell(name: str) -> tuple[str, int]:
-    family, _, count = name.partition("_")
-    if family not in _TOPOLOGIES:
-        raise ValueError(f"its cells ({name}) are not supported")
-    kind, default = _TOPOLOGIES[family]
-    return kind, int(count or default)
+    return names
