@@ -1,0 +1,57 @@
+"""The command line of commit 8d2db0b, which is released: its flags, its report keys and some of its numbers."""
+
+import json
+
+import pytest
+from release import cases
+from release.cases import LINE, SHORT, WARP
+
+RELEASED = json.loads((cases.HERE / "interface.json").read_text())
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_a_command_has_the_released_flags(command):
+    today = cases.flags()[command]
+    for flag, kind in RELEASED["flags"][command].items():
+        assert today.get(flag) in ({"value", "repeated"} if kind == "value" else {kind}), flag
+
+
+@pytest.mark.parametrize("name", cases.COMMANDS)
+def test_a_report_has_the_released_keys_and_numbers(name):
+    (line, distance), released = cases.COMMANDS[name], RELEASED["reports"][name]
+    report = cases.report(line)
+    assert set(released["keys"].split()) - cases.keys(report) == set()
+    assert name == "info" or report["schema"] == 1
+    for key, value in released.get("facts", {}).items():
+        assert report[key] == value, key
+    for key, value in released.get("numbers", {}).items():
+        assert report[key] == pytest.approx(value, rel=distance), key
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        (f"solve {LINE} --out u.xdmf --out-extended U.pvd --out-system A.mtx", "u.xdmf u.h5 U.pvd A.mtx A_b.mtx"),
+        (f"solve {LINE} --out u.bp --out-extended U.vtu --out-system A.petsc", "u.bp U.vtu A.petsc"),
+        (f"solve {LINE} --dim 4 --axes 2 --at 0,0,0.5,0 --out u.csv --plot u.svg", "u.csv u.svg"),
+        (f"study {LINE} --levels 3 --method extension --solver classical --plot rates.pdf", "rates.pdf"),
+        (f"circuit {SHORT} --layers 2 {WARP} --out circuit.qasm --measure", "circuit.qasm"),
+    ],
+)
+def test_outputs_are_written(line, files, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    status, text = cases.command(line)
+    assert status == 0 and text
+    assert set(files.split()) <= {path.name for path in tmp_path.iterdir() if path.stat().st_size}
+
+
+@pytest.mark.parametrize("flags", ["--s 2", "--refine 1", "--Np 8", "--no-such-flag"])
+def test_bad_input_has_status_two(flags, capsys):
+    assert cases.command(f"solve {LINE} {flags}") == (2, "")
+    assert "Error" in capsys.readouterr().err
+
+
+def test_a_missed_tolerance_has_status_one(petsc_options, capsys):
+    petsc_options(dolfrac_ksp_type="richardson", dolfrac_pc_type="none", dolfrac_ksp_max_it=1)
+    assert cases.command(f"solve {LINE}") == (1, "")
+    assert "Error" in capsys.readouterr().err
