@@ -1,5 +1,6 @@
 """Between PETSc and NumPy. Vectors are real arrays of a rank's own rows, whatever PETSc's scalar type."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -9,13 +10,16 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from dolfrac import checks, parallel
 from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import Array, Comm
 
 PREFIX = "dolfrac_"
 _SMALL = 15_000  # up to this size, PETSc's own factorisation is quicker than MUMPS
+_MESSAGE = 2**26  # bytes; MPI libraries fail on one of over 2 GiB
 
 type Map = Callable[[Array], Array]
+type Rows = Callable[[Array | None], sp.csr_array]  # forms the chosen ones of a rank's rows, or all
 
 
 def from_rows(comm: Comm, rows: sp.csr_array, own_columns: int | None = None) -> PETSc.Mat:
@@ -34,22 +38,64 @@ def from_rows(comm: Comm, rows: sp.csr_array, own_columns: int | None = None) ->
 
 def to_rows(matrix: PETSc.Mat) -> sp.csr_array:
     """This rank's rows of an assembled matrix, with global column numbers."""
-    if matrix.getType() == "python":
-        return matrix.getPythonContext().rows()
-    if "dense" in matrix.getType():
-        return sp.csr_array(matrix.getDenseArray(readonly=True).real)
+    if is_full(matrix):
+        return row_reader(matrix)(None)
     starts, columns, values = matrix.getValuesCSR()
     return sp.csr_array((values.real, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
 
 
+def is_full(matrix: PETSc.Mat) -> bool:
+    """Whether every entry counts, be it stored or not."""
+    return matrix.getType() == "python" or "dense" in matrix.getType()
+
+
+def row_reader(matrix: PETSc.Mat) -> Rows:
+    """Return a collective function for some of `to_rows`, which forms no other row of a full matrix."""
+    if matrix.getType() == "python":
+        return matrix.getPythonContext().rows
+    rows = matrix.getDenseArray(readonly=True).real if is_full(matrix) else to_rows(matrix)
+    return lambda chosen: sp.csr_array(rows if chosen is None else rows[chosen])
+
+
+def require_room(comm: Comm, each: float, what: str, cure: str = "Use a coarser mesh.") -> None:
+    """Refuse what needs `each` bytes on every rank, if they do not fit. Collective."""
+    machines = parallel.machines(comm)
+    with parallel.together(comm):
+        checks.require_memory(each * comm.size, what, cure, machines)
+
+
+def index_type(largest: int) -> np.dtype[np.signedinteger]:
+    """SciPy's integers for a sparse matrix with so many entries or rows."""
+    return np.dtype(np.int32 if largest < 2**31 else np.int64)
+
+
 def gather(matrix: PETSc.Mat) -> sp.csr_array:
     """The whole of an assembled matrix, on every rank. Collective."""
-    return sp.vstack(matrix.comm.tompi4py().allgather(to_rows(matrix)), format="csr")
+    comm, entries = matrix.comm.tompi4py(), nonzeros(matrix)
+    require_room(comm, (16 + 24 / comm.size) * entries, f"A copy of {entries:,} matrix entries on every rank")
+    rows = to_rows(matrix)
+    lengths, columns, values = (gather_vector(comm, part) for part in (np.diff(rows.indptr), rows.indices, rows.data))
+    starts = np.r_[0, lengths.cumsum()].astype(index_type(entries))
+    return sp.csr_array((values, columns, starts), shape=matrix.getSize())
 
 
 def gather_vector(comm: Comm, values: Array) -> Array:
     """The whole of a distributed vector, on every rank. Collective."""
-    return np.concatenate(comm.allgather(values))
+    values = np.asarray(values)
+    heads = comm.allgather((len(values), values if values.nbytes * comm.size <= _MESSAGE else values[:0]))
+    lengths, parts = zip(*heads, strict=True)
+    if sum(map(len, parts)) == sum(lengths):
+        return np.concatenate(parts)
+    kind, shape = np.result_type(*parts), (sum(lengths), *values.shape[1:])
+    require_room(comm, kind.itemsize * math.prod(shape), f"A copy of {math.prod(shape):,} numbers on every rank")
+    whole = np.empty(shape, kind)
+    for rank, part in enumerate(np.split(whole, np.cumsum(lengths[:-1], dtype=int))):
+        if rank == comm.rank:
+            part[:] = values
+        content = part.reshape(-1).view(np.uint8)
+        for start in range(0, len(content), _MESSAGE):
+            comm.Bcast(content[start : start + _MESSAGE], rank)
+    return whole
 
 
 def vector(matrix: PETSc.Mat, values: Array) -> PETSc.Vec:
@@ -118,7 +164,7 @@ def factorised(matrix: PETSc.Mat) -> Map:
 class Callback:
     """Lets PETSc call a map on arrays, as a symmetric matrix or as a preconditioner."""
 
-    def __init__(self, function: Map, rows: Callable[[], sp.csr_array] | None = None) -> None:
+    def __init__(self, function: Map, rows: Rows | None = None) -> None:
         self._function, self.rows = function, rows
 
     def apply(self, _owner: object, source: PETSc.Vec, target: PETSc.Vec) -> None:
@@ -130,7 +176,7 @@ class Callback:
     mult = multTranspose = applyTranspose = apply
 
 
-def shell(comm: Comm, count: int, multiply: Map, rows: Callable[[], sp.csr_array] | None = None) -> PETSc.Mat:
+def shell(comm: Comm, count: int, multiply: Map, rows: Rows | None = None) -> PETSc.Mat:
     """A symmetric matrix with `count` rows on this rank, known by its product. `rows` forms those."""
     matrix = PETSc.Mat().createPython(((count, None), (count, None)), Callback(multiply, rows), comm=comm)
     matrix.setUp()
@@ -167,7 +213,9 @@ def _widened(matrix: PETSc.Mat, other: PETSc.Mat) -> PETSc.Mat:
 
 
 def nonzeros(matrix: PETSc.Mat) -> int:
-    """The number of stored entries on all ranks. Collective."""
+    """The number of entries on all ranks. Collective."""
+    if is_full(matrix):
+        return math.prod(matrix.getSize())
     return int(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
 
 

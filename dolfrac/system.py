@@ -14,6 +14,8 @@ from dolfrac.domains.space import Space, Values
 from dolfrac.kronecker import Kronecker
 from dolfrac.parallel import Array, Comm
 
+_STRIP = 2**18  # entries
+
 
 class LinearSystem:
     """A symmetric positive definite system A x = b, distributed by rows.
@@ -86,13 +88,40 @@ class LinearSystem:
         points = np.argsort(linalg.gather_vector(self.comm, self.order), kind="stable")
         return (points[:, None] * self.width + np.arange(self.width)).ravel()
 
+    def strips(self) -> Iterator[sp.csr_array]:
+        """A in the order of `to_scipy`, a few rows at a time, on every rank. Collective."""
+        order, read = self.permutation(), linalg.row_reader(self.matrix)
+        places, (low, high) = np.argsort(order), self.matrix.getOwnershipRange()
+        height = max(1, _STRIP * self.size // max(linalg.nonzeros(self.matrix), 1))
+        for first in range(0, self.size, height):
+            rows = order[first : first + height]
+            mine = np.flatnonzero((low <= rows) & (rows < high))
+            part = read(rows[mine] - low)
+            positions, parts = zip(*self.comm.allgather((mine, part)), strict=True)
+            strip = sp.vstack(parts, format="csr")[np.argsort(np.concatenate(positions))]
+            strip = sp.csr_array((strip.data, places[strip.indices], strip.indptr), strip.shape)
+            strip.eliminate_zeros()
+            yield strip.sorted_indices()
+
+    def whole_rhs(self) -> Array:
+        """All of b, in the order of `to_scipy`, on every rank. Collective."""
+        return linalg.gather_vector(self.comm, self.rhs)[self.permutation()]
+
     def to_scipy(self) -> tuple[sp.csr_array, Array]:
         """The whole of A and b on every rank, in an order that no partition changes. Collective."""
-        rows = self.permutation()
-        matrix = linalg.gather(self.matrix)[rows][:, rows]
-        matrix.eliminate_zeros()
-        matrix.sort_indices()
-        return matrix, linalg.gather_vector(self.comm, self.rhs)[rows]
+        entries = linalg.nonzeros(self.matrix)
+        index = linalg.index_type(max(entries, self.size))
+        what = f"A copy of {entries:,} matrix entries on every rank"
+        linalg.require_room(self.comm, (8 + index.itemsize) * entries, what, "Use a coarser mesh, or save to a file.")
+        values, columns, starts = np.empty(entries), np.empty(entries, index), np.zeros(self.size + 1, index)
+        row = 0
+        for strip in self.strips():
+            place = slice(starts[row], starts[row] + strip.nnz)
+            values[place], columns[place] = strip.data, strip.indices
+            starts[row : row + len(strip.indptr)] = strip.indptr.astype(index) + starts[row]
+            row += strip.shape[0]
+        matrix = sp.csr_array((values[: starts[-1]], columns[: starts[-1]], starts), (self.size, self.size))
+        return matrix, self.whole_rhs()
 
 
 class MatrixSystem(LinearSystem):
@@ -167,11 +196,13 @@ class ShiftedSystem(LinearSystem):
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
+        entries = self.nonzeros()
+        linalg.require_room(self.comm, 70 * entries / self.comm.size, f"Assembling a matrix of {entries:,} entries")
         parts = [linalg.to_rows(block).tocoo() for block, _ in self.blocks()]
         rows = np.concatenate([part.row * self.width + j for j, part in enumerate(parts)])
         columns = np.concatenate([part.col * self.width + j for j, part in enumerate(parts)])
-        entries = np.concatenate([part.data for part in parts])
-        return linalg.from_rows(self.comm, sp.csr_array((entries, (rows, columns)), (len(self.rhs), self.size)))
+        values = np.concatenate([part.data for part in parts])
+        return linalg.from_rows(self.comm, sp.csr_array((values, (rows, columns)), (len(self.rhs), self.size)))
 
     def bounds(self) -> tuple[float, float]:
         if self.kronecker:

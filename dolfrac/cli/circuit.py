@@ -23,6 +23,7 @@ def command(
 ) -> None:
     """Build the quantum circuit: count, draw and export it."""
     with reporting(json) as emit:
+        from dolfrac.domains.attachments import attachments
         from dolfrac.errors import InputError
         from dolfrac.output import pictures, staging
         from dolfrac.quantum import export
@@ -30,9 +31,8 @@ def command(
         if measure and out is None:
             raise InputError("--measure has no effect without --out.")
         method, solver, problem = method_flags.build(), warp_flags.build(), problem_flags.problem()
-        for path, endings in ((out, export.ENDINGS), (plot, pictures.ENDINGS)):
-            if path is not None:
-                staging.writable(problem._comm, path, endings)
+        outputs = (out, export.ENDINGS), (plot, pictures.ENDINGS)
+        staging.all_writable(problem._comm, outputs, attachments(problem.domain).sources)
         circuit = dolfrac.quantum.circuit(problem, method, solver, tol=tol, rounds=rounds)
         if out is not None:
             circuit.save(out, measure=measure)

@@ -57,12 +57,8 @@ def command(
             (plot, pictures),
             (plot_extended, pictures),
         )
-        inputs = attachments(problem.domain).sources
-        targets = [
-            staging.writable(problem._comm, path, kind.ENDINGS, inputs) for path, kind in wanted if path is not None
-        ]
-        if len(set(targets)) < len(targets):
-            raise InputError("Two outputs have the same name. Give each its own.")
+        outputs = [(path, kind.ENDINGS) for path, kind in wanted]
+        staging.all_writable(problem._comm, outputs, attachments(problem.domain).sources)
 
         if out_extended or plot_extended:
             integral_by_default = (

@@ -56,11 +56,13 @@ class ToeplitzSystem(LinearSystem):
 
         return self._slabs.filter(x, forward, self._symbol, backward)
 
-    def _rows(self) -> sp.csr_array:
-        what = f"Forming the Toeplitz matrix of {self.size:,} unknowns"
-        checks.require_memory(60 * float(self.size) ** 2, what, "dolfrac.solve never forms it.")
+    def _rows(self, chosen: Array | None) -> sp.csr_array:
+        if chosen is None:
+            what = f"Forming the Toeplitz matrix of {self.size:,} unknowns"
+            checks.require_memory(60 * float(self.size) ** 2, what, "dolfrac.solve never forms it.")
         shape, mine = self._slabs.shape, self._slabs.indices
-        rows, columns = (np.unravel_index(each, shape) for each in (mine, linalg.gather_vector(self.comm, mine)))
+        wanted = mine if chosen is None else mine[chosen]
+        rows, columns = (np.unravel_index(each, shape) for each in (wanted, linalg.gather_vector(self.comm, mine)))
         offsets = tuple(j - i[:, None] + n - 1 for i, j, n in zip(rows, columns, shape, strict=True))
         return sp.csr_array(self._stencil[offsets])
 

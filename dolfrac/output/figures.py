@@ -1,5 +1,6 @@
 """Saving a Matplotlib figure that rank 0 draws."""
 
+import io
 from collections.abc import Callable
 from os import PathLike
 from typing import Any
@@ -19,7 +20,8 @@ def save(
 
             figure = Figure(figsize=size, layout="constrained")
             draw(figure)
-            figure.savefig(scratch, dpi=130)
+            figure.savefig(content := io.BytesIO(), format=scratch.suffix[1:].lower(), dpi=130)
+            scratch.write_bytes(content.getbuffer())  # image libraries overlook some failed writes
 
 
 def plain_ticks(*axes: Any) -> None:

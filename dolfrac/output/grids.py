@@ -1,11 +1,14 @@
-"""A distributed function as one VTK grid on rank 0."""
+"""A distributed function as VTK grids: one on each rank, or the whole on rank 0."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from mpi4py.util import pkl5
 
 import basix.ufl
 import dolfinx.cpp.io
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import CellType
 
 from dolfrac import parallel
 from dolfrac.domains import cells as reference
@@ -45,17 +48,51 @@ def full_degree(function: fem.Function) -> int:
     return int(max(V.element.basix_element.degree, geometry_element(V.mesh).degree))
 
 
+def vtk_order(kind: str, degree: int) -> Array:
+    """For each of VTK's nodes of a cell, its number in DOLFINx."""
+    return np.argsort(dolfinx.cpp.io.perm_vtk(CellType[kind], len(reference.nodes(kind, degree))))
+
+
+def _right_handed(kind: str, degree: int, points: Array, cells: Array) -> Array:
+    """Mirror the left-handed cells, which DOLFINx allows and to which VTK gives a negative volume."""
+    nodes = reference.nodes(kind, degree)
+    if not 1 < nodes.shape[1] == points.shape[1]:
+        return cells
+    slopes = reference.lagrange(kind, degree).tabulate(1, nodes.mean(axis=0)[None])[1:, 0, :, 0]
+    signs = np.linalg.slogdet(slopes @ (points[cells] - points[cells[:, :1]])).sign
+    mirrored = nodes[:, [1, 0, 2][: nodes.shape[1]]]
+    mirror = np.abs(nodes[:, None] - mirrored).sum(axis=2).argmin(axis=0)
+    return np.where(signs[:, None] < 0, cells[:, mirror], cells)
+
+
+def _local(sampled: fem.Function) -> Grid:
+    """This rank's own cells, on all the points that it knows."""
+    V, topology = sampled.function_space, sampled.function_space.mesh.topology
+    kind, degree, points = topology.cell_name(), V.element.basix_element.degree, node_coordinates(V)
+    cells = _right_handed(kind, degree, points, V.dofmap.list[: topology.index_map(topology.dim).size_local])
+    return Grid(kind, degree, points, cells[:, vtk_order(kind, degree)], sampled.x.array)
+
+
+def piece(sampled: fem.Function) -> Grid:
+    """This rank's cells of a `nodal` function, with all their points, as a grid that stands alone."""
+    grid = _local(sampled)
+    used, cells = np.unique(grid.cells, return_inverse=True)
+    return replace(grid, points=grid.points[used], cells=cells.reshape(grid.cells.shape), values=grid.values[used])
+
+
+def share(sampled: fem.Function) -> Grid:
+    """This rank's own cells and points of a `nodal` function. The ranks' shares, end to end, make the whole."""
+    grid, index_map = _local(sampled), sampled.function_space.dofmap.index_map
+    numbers = index_map.local_to_global(np.arange(len(grid.points), dtype=np.int32))
+    own = slice(index_map.size_local)
+    return replace(grid, points=grid.points[own], cells=numbers[grid.cells], values=grid.values[own])
+
+
 def gathered(function: fem.Function) -> Grid | None:
     """The whole function on rank 0, and None on the others. Collective."""
-    degree = full_degree(function)
-    function = nodal(function, degree)
-    V, mesh = function.function_space, function.function_space.mesh
-    index_map, kind = V.dofmap.index_map, mesh.topology.cell_name()
-    numbers = index_map.local_to_global(np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32))
-    cells = numbers[V.dofmap.list[: mesh.topology.index_map(mesh.topology.dim).size_local]]
-    order = dolfinx.cpp.io.perm_vtk(mesh.topology.cell_type, len(reference.nodes(kind, degree)))
-    points = node_coordinates(V)[: index_map.size_local]
-    parts = parallel.lasting(mesh.comm).gather((points, cells[:, np.argsort(order)], function.x.array[: len(points)]))
+    grid = share(nodal(function, full_degree(function)))
+    comm = pkl5.Intracomm(parallel.lasting(function.function_space.mesh.comm))  # for messages of any size
+    parts = comm.gather((grid.points, grid.cells, grid.values))
     if parts is None:
         return None
-    return Grid(kind, degree, *(np.concatenate(pieces) for pieces in zip(*parts, strict=True)))
+    return Grid(grid.kind, grid.degree, *(np.concatenate(pieces) for pieces in zip(*parts, strict=True)))

@@ -1,5 +1,6 @@
 """One picture of a solution, drawn on rank 0."""
 
+import os
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from dolfrac.output import grids
 from dolfrac.output.staging import staged, writable
 
 ENDINGS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+_UNWRITTEN = 73  # the status of render.py when its last line is the number of the error in writing
 NO_CYLINDER = (
     "The cylinder can be drawn over a flat mesh with straight cells of degree 1 in one or two dimensions. "
     "Save it (--out-extended, or save with extended=True), and step through y in ParaView."
@@ -24,11 +26,11 @@ NO_CYLINDER = (
 def plot(path: str | PathLike[str] | None, field: fem.Function | Layered, title: str, labels: list[str] | None) -> None:
     """Save a picture, or without `path` show it in a window. Collective."""
     scene: dict[str, Any] = {"title": title, "labels": labels}
+    mesh = field.base.mesh if isinstance(field, Layered) else field.function_space.mesh
     if isinstance(field, Layered):
         if not extrudable(field.base, in_frame=True):
             raise InputError(NO_CYLINDER)
         scene["heights"], field = field.heights, field.function()
-    mesh = field.function_space.mesh
     comm = parallel.lasting(mesh.comm)
     target = None if path is None else writable(comm, path, ENDINGS, attachments(mesh).sources)
     grid = grids.gathered(field)
@@ -48,6 +50,8 @@ def _render(scene: dict[str, Any], path: Path | None) -> None:
     status, reason = scripts.run(Path(__file__).with_name("render.py"), (scene, path))
     if status == scripts.REFUSED:
         raise InputError(f"Cannot draw the picture: {reason}")
+    if status == _UNWRITTEN:
+        raise OSError(int(reason), os.strerror(int(reason)))
     if status:
         raise InputError(
             f"Cannot draw the picture: {reason.rstrip('.')}. PyVista needs OpenGL: on Debian or Ubuntu, "

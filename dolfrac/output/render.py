@@ -1,8 +1,10 @@
 """Draws the scene that it reads from standard input. A script: it must not load dolfrac, and with it MPI."""
 
+import io
 import os
 import pickle
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,16 @@ def colours(values: np.ndarray) -> dict[str, Any]:
     return {"cmap": "viridis", "clim": (low, high if size else 1.0)}
 
 
+def write(path: Path, save: Callable[..., None], **options: Any) -> None:
+    """Encode in memory, since image libraries overlook some failed writes, and report those apart."""
+    save(content := io.BytesIO(), format=path.suffix[1:].lower(), **options)
+    try:
+        path.write_bytes(content.getbuffer())
+    except OSError as error:
+        print(error.errno, file=sys.stderr, flush=True)
+        os._exit(73)
+
+
 def curve(scene: dict[str, Any], path: Path) -> None:
     """A function of one variable, as a curve."""
     from matplotlib.figure import Figure
@@ -38,7 +50,7 @@ def curve(scene: dict[str, Any], path: Path) -> None:
     axes.plot(*_polyline(scene), linewidth=2)
     axes.set(xlabel=(scene["labels"] or "x")[0], ylabel=scene["name"], title=scene["title"])
     axes.grid(alpha=0.3)
-    figure.savefig(path, dpi=150)
+    write(path, figure.savefig, dpi=150)
 
 
 def _polyline(scene: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +158,7 @@ def body(scene: dict[str, Any], path: Path | None) -> None:
         import matplotlib.image
 
         plotter.enable_anti_aliasing("msaa")
-        matplotlib.image.imsave(path, plotter.screenshot(return_img=True))
+        write(path, matplotlib.image.imsave, arr=plotter.screenshot(return_img=True))
 
 
 def _slices(plotter: Any, grid: Any, peak: np.ndarray, style: dict[str, Any], cylinder: bool) -> None:

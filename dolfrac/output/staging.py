@@ -1,74 +1,123 @@
-"""Writing files so that a failed run leaves earlier ones whole."""
+"""Writing files so that no input is lost, and a failed run leaves earlier results whole."""
 
+import errno
+import itertools
 import os
 import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
 
 from dolfrac import parallel
 from dolfrac.errors import DolfracError, InputError
+from dolfrac.output import companions
 from dolfrac.parallel import Comm
+
+_ANOTHER_PATH = "Create the folder, or choose another path"
 
 
 def writable(comm: Comm, path: str | PathLike[str], endings: Collection[str], keep: Collection[Path] = ()) -> Path:
-    """Check, without touching it, that `path` can be written and is none of the inputs `keep`. Collective."""
+    """Check, without touching anything, that a save at `path` harms no other result and no input in `keep`.
+
+    Returns the path without links. Collective.
+    """
 
     def check() -> Path:
-        target = Path(os.path.realpath(Path(path).expanduser()))
-        ending = target.suffix.lower()
-        if ending not in endings:
-            raise InputError(f"Cannot write '{path}': its ending must be one of {', '.join(endings)}.")
-        for file in (target, target.with_suffix(".h5")) if ending == ".xdmf" else (target,):
-            if file in keep:
-                raise InputError(f"Writing '{path}' would overwrite the input '{file.name}'. Choose another name.")
-            if os.path.isdir(file) and not (ending == ".bp" and (file / "md.idx").exists()):
-                raise InputError(f"Cannot write '{file}': it is a folder. Give the name of a file.")
-            if os.path.exists(file) and not os.access(file, os.W_OK):
-                raise InputError(f"Cannot write '{file}': it is read-only. Choose another name.")
-        if ending == ".xdmf" and ":" in target.name:
-            raise InputError(f"Cannot write '{path}': XDMF readers fail on a colon in the name. Leave it out.")
+        if "\0" in os.fspath(path):
+            raise InputError(f"Cannot write {path!r}: no name can hold a null character. Leave it out.")
+        target = Path(os.path.realpath(os.path.expanduser(path)))
         try:
+            _spare_inputs(path, [target, *companions.usual(target)], keep)
+            if target.suffix.lower() not in endings:
+                raise InputError(f"Cannot write '{path}': its ending must be one of {', '.join(endings)}.")
             with tempfile.TemporaryDirectory(prefix=".dolfrac-", dir=target.parent) as folder:
-                (Path(folder) / target.name).touch()
+                for file in (target, *companions.usual(target)):
+                    (Path(folder) / file.name).touch()
+            _check_replaceable(target)
+            _spare_inputs(path, companions.chosen(target), keep)
         except OSError as error:
-            raise InputError(
-                f"Cannot write '{path}': {error.strerror}. Create the folder, or choose another path."
-            ) from None
+            cure = "Choose a shorter name" if error.errno == errno.ENAMETOOLONG else _ANOTHER_PATH
+            raise InputError(f"Cannot write '{path}': {error.strerror}. {cure}.") from None
         return target
 
     return parallel.on_root(comm, check)
 
 
+def all_writable(
+    comm: Comm, outputs: Iterable[tuple[str | None, Collection[str]]], keep: Collection[Path] = ()
+) -> None:
+    """Check the outputs of one command, each a path or None with its endings, also against each other. Collective."""
+    targets = [writable(comm, path, endings, keep) for path, endings in outputs if path is not None]
+
+    def same(one: Path, other: Path) -> bool:
+        """Only the file system knows whether it tells u from U."""
+        with tempfile.TemporaryDirectory(prefix=".dolfrac-", dir=one.parent) as folder:
+            Path(folder, one.name).touch()
+            return one.parent.samefile(other.parent) and Path(folder, other.name).exists()
+
+    if parallel.on_root(comm, lambda: any(same(*pair) for pair in itertools.combinations(targets, 2))):
+        raise InputError("Two outputs have the same name. Give each its own.")
+
+
+def _spare_inputs(path: str | PathLike[str], files: Iterable[Path], keep: Collection[Path]) -> None:
+    """Refuse files that are inputs, under whatever name, and folders that hold one."""
+    for file, source in itertools.product(filter(os.path.exists, files), filter(os.path.exists, keep)):
+        is_result = file.suffix.lower() == ".bp" or file.suffix == companions.PIECES
+        if file.samefile(source) or (is_result and any(map(file.samefile, source.resolve().parents))):
+            raise InputError(f"Writing '{path}' would overwrite the input '{source.name}'. Choose another name.")
+
+
+def _check_replaceable(target: Path) -> None:
+    if other := companions.owner(target):
+        raise InputError(f"Cannot write '{target}': it would be a part of '{other.name}'. Choose another name.")
+    if target.is_dir() and not (target.suffix.lower() == ".bp" and companions.is_adios2(target)):
+        raise InputError(f"Cannot write '{target}': it is a folder, and not just a result. Give the name of a file.")
+    if target.exists() and not (target.is_dir() or target.is_file()):
+        raise InputError(f"Cannot write '{target}': it is a pipe or a device. Give the name of a file.")
+    for file in (target, *companions.chosen(target)):
+        if file.exists() and not os.access(file, os.W_OK):
+            raise InputError(f"Cannot write '{file}': it is read-only. Choose another name.")
+
+
 @contextmanager
 def staged(comm: Comm, target: Path) -> Iterator[Path]:
-    """Yield a path like `target` in a scratch folder; on success, move all that is there beside `target`."""
-    folder = Path(parallel.on_root(comm, lambda: tempfile.mkdtemp(prefix=".dolfrac-", dir=target.parent)))
+    """Yield a path like `target` in a scratch folder; on success, move all that is there beside `target`.
+
+    The block must raise on every rank or on none. Collective.
+    """
+    folder = None
     try:
+        folder = Path(parallel.on_root(comm, lambda: tempfile.mkdtemp(prefix=".dolfrac-", dir=target.parent)))
         yield folder / target.name
         comm.Barrier()
         parallel.on_root(comm, lambda: _publish(folder, target))
     except DolfracError:
         raise
-    except (OSError, RuntimeError) as error:  # DOLFINx raises the second when HDF5 fails
+    except (OSError, RuntimeError) as error:  # DOLFINx raises the second when ADIOS2 fails
         reason = getattr(error, "strerror", None) or error
-        raise InputError(f"Cannot write '{target}': {reason}. Is the disk full? Choose another place.") from error
+        raise InputError(
+            f"Cannot write '{target}': {reason}. Is the disk full, or is there a limit on files? Choose another place."
+        ) from error
     finally:
-        if comm.rank == 0:
+        if comm.rank == 0 and folder:
             shutil.rmtree(folder, ignore_errors=True)
 
 
 def _publish(folder: Path, target: Path) -> None:
-    with _uninterrupted():
-        for file in sorted(folder.iterdir(), key=lambda file: file.name == target.name):  # the index comes last
+    """Move all the files into place, the one that names the others last; or, if a move fails, none."""
+    *beside, last = sorted(folder.iterdir(), key=lambda file: file.name == target.name)
+    earlier = Path(tempfile.mkdtemp(dir=folder))
+    with _uninterrupted(), ExitStack() as undo:
+        for file in (*beside, last):
             place = target.parent / file.name
-            if file.is_dir() and place.exists():
-                place.rename(folder / ".replaced")
-            file.replace(place)
+            if os.path.lexists(place) and (file in beside or file.is_dir()):
+                undo.callback(place.rename(earlier / file.name).rename, place)
+            undo.callback(file.replace(place).rename, file)
+        undo.pop_all()
 
 
 @contextmanager

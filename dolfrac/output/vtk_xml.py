@@ -1,0 +1,71 @@
+"""VTK's XML files: a grid, a grid in pieces, and a collection of those in time."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+from dolfinx import fem
+
+from dolfrac import parallel
+from dolfrac.output import grids
+from dolfrac.parallel import Array, Comm
+
+_LINEAR = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra", "prism": "wedge"}
+
+
+def write_grid(path: Path, grid: grids.Grid, name: str) -> None:
+    """Write a .vtu file, whose values have that name."""
+    import meshio
+
+    curved = f"VTK_LAGRANGE_{'curve' if grid.kind == 'interval' else grid.kind}".upper()
+    kind = _LINEAR.get(grid.kind, grid.kind) if grid.degree == 1 else curved
+    points = np.pad(grid.points, ((0, 0), (0, 3 - grid.points.shape[1])))
+    cells = grid.cells[:, _meshio_order(grid)].astype(np.int64, copy=False)
+    meshio.Mesh(points, [(kind, cells)], {name: grid.values}).write(path, "vtu")
+
+
+def _meshio_order(grid: grids.Grid) -> Array:
+    """The order of a cell's nodes that comes out right when meshio writes it and VTK reads it."""
+    order = np.arange(grid.cells.shape[1])
+    if grid.kind == "prism":  # meshio mirrors them
+        return order[[0, 2, 1, 3, 5, 4]]
+    if grid.kind == "hexahedron":  # in files older than version 2.1, as meshio's are, the last two edges change places
+        edges = order[8 : 8 + 12 * (grid.degree - 1)].reshape(12, grid.degree - 1)
+        edges[[10, 11]] = edges[[11, 10]]
+    return order
+
+
+def write_pieces(comm: Comm, folder: Path, step: int, function: fem.Function) -> Path:
+    """Write a .vtu piece for each rank that has cells, and return the .pvtu file that lists them. Collective."""
+    grid = grids.piece(grids.nodal(function, grids.full_degree(function)))
+    names = {rank: f"step{step}_rank{rank}.vtu" for rank, count in enumerate(comm.allgather(len(grid.cells))) if count}
+    index = folder / f"step{step}.pvtu"
+    with parallel.together(comm):
+        if comm.rank in names:
+            write_grid(folder / names[comm.rank], grid, function.name)
+        if comm.rank == 0:
+            whole = ElementTree.Element("PUnstructuredGrid", GhostLevel="0")
+            values = ElementTree.SubElement(whole, "PPointData", Scalars=function.name)
+            ElementTree.SubElement(values, "PDataArray", type="Float64", Name=function.name)
+            points = ElementTree.SubElement(whole, "PPoints")
+            ElementTree.SubElement(points, "PDataArray", type="Float64", NumberOfComponents="3")
+            whole.extend(ElementTree.Element("Piece", Source=name) for name in names.values())
+            _write_index(index, whole)
+    return index
+
+
+def write_collection(path: Path, steps: Iterable[tuple[float, Path]]) -> None:
+    """Write a .pvd file that lists a file for each time. Those lie in its folder, or below."""
+    collection = ElementTree.Element("Collection")
+    for time, file in steps:
+        name = file.relative_to(path.parent).as_posix()
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=name)
+    _write_index(path, collection)
+
+
+def _write_index(path: Path, content: ElementTree.Element) -> None:
+    root = ElementTree.Element("VTKFile", type=content.tag, version="0.1")
+    root.append(content)
+    ElementTree.indent(root)
+    path.write_bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True) + b"\n")
