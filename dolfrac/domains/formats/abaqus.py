@@ -1,24 +1,23 @@
 """Input files of Abaqus and CalculiX."""
 
 import re
+from collections import defaultdict
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from dolfrac.domains.cells import RawMesh
-from dolfrac.domains.formats import abaqus_elements, decks
+from dolfrac.domains.formats import abaqus_elements, abaqus_generation, abaqus_placement, decks
 from dolfrac.domains.formats.abaqus_keywords import Keyword, keywords
 from dolfrac.domains.formats.abaqus_model import FREE_FACES, INSTANCE_STEP, NODES, WHOLE, Model, Tagger
 from dolfrac.domains.formats.source import Source, UnsupportedError
 from dolfrac.parallel import Array
 
 # Names of keywords are compared without their blanks, as Abaqus does.
-_MAKE_OR_MOVE_NODES = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "IMPERFECTION"}
+_MAKE_OR_MOVE_NODES = {"NCOPY", "NMAP", "ELCOPY", "IMPORT", "IMPERFECTION"}
 _MAKE_OR_MOVE_NODES |= {"SYMMETRICMODELGENERATION", "PARAMETERSHAPEVARIATION", "EXTERNALFILE"}
 _CONSTRAINTS = {"TIE", "EQUATION", "MPC", "COUPLING", "KINEMATICCOUPLING", "DISTRIBUTINGCOUPLING", "RIGIDBODY"}
 _CONSTRAINTS |= {"SHELLTOSOLIDCOUPLING", "EMBEDDEDELEMENT", "CONTACT", "CONTACTPAIR", "CYCLICSYMMETRYMODEL"}
 _CONSTRAINTS |= {"MODELCHANGE", "ADJUST"}
-_GLOBAL_SYSTEM = (np.zeros(3), np.eye(3))
 
 
 def read(source: Source) -> RawMesh:
@@ -39,7 +38,7 @@ class _Reader:
         self._opening: Keyword | None = None
         self._parts: dict[str, tuple[str, Model]] = {}
         self._offsets: dict[str, int] = {}
-        self._system = _GLOBAL_SYSTEM
+        self._system = abaqus_placement.GLOBAL
         self._constraints: set[str] = set()
         self._axisymmetric: set[str] = set()
 
@@ -49,12 +48,18 @@ class _Reader:
                 self._nodes(keyword)
             case "ELEMENT":
                 self._elements(keyword)
+            case "NGEN":
+                abaqus_generation.nodes_on_lines(keyword, self._open)
+            case "NFILL":
+                abaqus_generation.nodes_between_sets(keyword, self._open)
+            case "ELGEN":
+                abaqus_generation.elements(keyword, self._open)
             case "NSET" | "ELSET":
                 self._set(keyword)
             case "SURFACE":
                 self._surface(keyword)
             case "SYSTEM":
-                self._system = _system(*keyword.numbers())
+                self._system = abaqus_placement.system(*keyword.numbers())
             case "PART" | "INSTANCE":
                 self._begin(keyword)
             case "ENDPART" | "ENDINSTANCE":
@@ -62,10 +67,7 @@ class _Reader:
             case _ if name in _CONSTRAINTS:
                 self._constraints.add(f"*{keyword.name}")
             case _ if name in _MAKE_OR_MOVE_NODES:
-                raise UnsupportedError(
-                    f"*{keyword.name} makes or moves nodes or elements, and is not read. "
-                    "Import the file into a preprocessor and write it again, which lists them all"
-                )
+                raise UnsupportedError(f"*{keyword.name} changes the mesh, and is not read. {abaqus_generation.CURE}")
 
     def finished(self) -> Model:
         self._require_closed()
@@ -95,7 +97,7 @@ class _Reader:
 
     def _begin(self, keyword: Keyword) -> None:
         self._require_closed()
-        self._opening, self._open, self._system = keyword, Model(), _GLOBAL_SYSTEM
+        self._opening, self._open, self._system = keyword, Model(), abaqus_placement.GLOBAL
         if keyword.name == "INSTANCE":
             if keyword.parameters.keys() & {"INSTANCE", "LIBRARY"}:
                 raise UnsupportedError("an *INSTANCE is imported from an earlier analysis. Read that one's input file")
@@ -111,9 +113,9 @@ class _Reader:
             self._parts[name.upper()] = name, self._open
         else:
             placement = self._opening.table(7)
-            self._open.nodes = [(labels, _placed(points, placement)) for labels, points in self._open.nodes]
+            self._open.nodes = [(labels, abaqus_placement.placed(x, placement)) for labels, x in self._open.nodes]
             self._place(self._open, name)
-        self._opening, self._open, self._system = None, self._whole, _GLOBAL_SYSTEM
+        self._opening, self._open, self._system = None, self._whole, abaqus_placement.GLOBAL
 
     def _place(self, part: Model, name: str) -> None:
         if name.upper() in self._offsets:
@@ -123,13 +125,9 @@ class _Reader:
 
     def _nodes(self, keyword: Keyword) -> None:
         rows = keyword.table(4)
-        labels, points = rows[:, 0].astype(np.int64), rows[:, 1:]
-        system = keyword.parameters.get("SYSTEM", "R").upper()[:1]
-        if system != "R":
-            if system not in ("C", "S"):
-                raise UnsupportedError(f"*NODE has SYSTEM={keyword['SYSTEM']}. Use R, C or S")
-            points = (decks.from_cylindrical if system == "C" else decks.from_spherical)(*points.T)
-        self._open.nodes.append((labels, self._system[0] + points @ self._system[1]))
+        labels = rows[:, 0].astype(np.int64)
+        points = abaqus_placement.located(rows[:, 1:], keyword.parameters.get("SYSTEM", "R"), self._system)
+        self._open.nodes.append((labels, points))
         if "NSET" in keyword.parameters:
             self._open.group("NSET", keyword["NSET"]).members[NODES].append(labels)
 
@@ -145,6 +143,8 @@ class _Reader:
             keyword = Keyword(keyword.name, keyword.parameters, "\n".join(labels))
         if len(rows := keyword.records(1 + shape[1])):
             self._open.elements.append((shape[0], rows))
+            if re.match(r"S\d|M3D", name):
+                self._open.shells.append(rows[:, 0])
             if "AX" in name:
                 self._axisymmetric.add(name)
             if group:
@@ -160,7 +160,7 @@ class _Reader:
             found = [rows[np.isin(rows[:, 0], elements), 1:].ravel() for _, rows in self._open.elements]
         elif "GENERATE" in keyword.parameters:
             ranges = keyword.table(3).astype(np.int64)
-            found = [offset + np.arange(first, last + 1, step or 1) for first, last, step in ranges]
+            found = [self._open.label_range(offset + first, offset + last, step or 1) for first, last, step in ranges]
         elif re.search(r"[^\d\s,]", keyword.data):
             found = [self._members(kind, word, instance) for line in keyword.lines() for word in line]
         else:
@@ -177,14 +177,15 @@ class _Reader:
             )
             return
         group = self._open.group("SURFACE", keyword["NAME"])
+        sides = defaultdict(list)
         for member, *rest in keyword.lines():
-            side = rest[0].upper() if rest else ""
-            if kind == "NODE":
-                group.members[NODES].append(self._members("NSET", member))
-            else:
-                face = re.fullmatch(r"(?:S|E|END)([1-6])", side)
-                taken = face[1] if face else FREE_FACES if side in ("", "EDGE") else WHOLE
-                group.members[taken].append(self._members("ELSET", member))
+            side = NODES if kind == "NODE" else "".join(rest[:1]).upper()
+            sides[side].append(self._members("NSET" if kind == "NODE" else "ELSET", member))
+        for side, parts in sides.items():
+            labels = np.concatenate(parts)
+            is_shell = np.isin(labels, np.concatenate([labels[:0], *self._open.shells]))
+            group.members[_taken(side, is_shell=True)].append(labels[is_shell])
+            group.members[_taken(side, is_shell=False)].append(labels[~is_shell])
 
     def _label(self, word: str, instance: str = "") -> int | None:
         """The label that `7` or `Plate-1.7` stands for."""
@@ -205,25 +206,9 @@ class _Reader:
         return np.zeros(0, dtype=np.int64)
 
 
-def _system(values: Array, counts: Array) -> tuple[Array, Array]:
-    """The origin and the axes that the data lines of *SYSTEM give."""
-    if not len(rows := decks.table(values, counts, 6)):
-        return _GLOBAL_SYSTEM
-    origin, on_axis = rows[0, :3], rows[0, 3:]
-    if len(rows) > 1:
-        return origin, decks.axes(on_axis - origin, rows[1, :3] - origin, "a *SYSTEM")
-    if counts[0] <= 3 or (on_axis == origin).all():
-        return origin, np.eye(3)
-    return origin, decks.axes(np.eye(3)[2], on_axis - origin, "a *SYSTEM")[[1, 2, 0]]
-
-
-def _placed(points: Array, rows: Array) -> Array:
-    """An instance is first shifted, and then turned about the line through two points."""
-    if len(rows) and not rows[0, 3:].any():
-        points, rows = points + rows[0, :3], rows[1:]
-    if not len(rows) or not rows[0, 6]:
-        return points
-    start, axis = rows[0, :3], rows[0, 3:6] - rows[0, :3]
-    if not axis.any():
-        raise ValueError("an *INSTANCE is turned about an axis of length zero")
-    return start + Rotation.from_rotvec(rows[0, 6] * axis / np.linalg.norm(axis), degrees=True).apply(points - start)
+def _taken(side: str, *, is_shell: bool) -> str:
+    """What a surface takes of an element. CalculiX calls a shell's two sides S1 and S2, and its edges S3 to S6."""
+    if not (face := re.fullmatch(r"(S|E|END)([1-6])", side)):
+        return {NODES: NODES, "": FREE_FACES, "EDGE": FREE_FACES}.get(side, WHOLE)
+    number = int(face[2]) - 2 * (is_shell and face[1] == "S")
+    return str(number) if number > 0 else WHOLE

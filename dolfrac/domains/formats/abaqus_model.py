@@ -13,6 +13,7 @@ from dolfrac.parallel import Array
 
 INSTANCE_STEP = 1 << 40  # the k-th instance adds k times this to the labels of its part
 FREE_FACES, WHOLE, NODES = "", "SPOS", "NODES"  # what a group takes of its members, besides "1" for face 1 and so on
+_LONG_RANGE = 10**7
 _FACET_KINDS = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
 
 
@@ -39,21 +40,36 @@ class Model:
 
     Attributes:
         groups: By keyword (ELSET, SURFACE or NSET) and name in upper case.
+        shells: The labels of the shell elements.
         inherited: The groups of instances under the names that their parts gave them.
     """
 
     nodes: list[tuple[Array, Array]] = field(default_factory=list)
     elements: list[tuple[str, Array]] = field(default_factory=list)
     groups: dict[tuple[str, str], Group] = field(default_factory=dict)
+    shells: list[Array] = field(default_factory=list)
     inherited: dict[tuple[str, str], Group] = field(default_factory=dict)
 
     def group(self, keyword: str, name: str) -> Group:
         return self.groups.setdefault((keyword, name.upper()), Group(name))
 
+    def all_nodes(self) -> tuple[Array, Array]:
+        """The labels and the points."""
+        labels, points = zip((np.zeros(0, dtype=np.int64), np.zeros((0, 3))), *self.nodes, strict=True)
+        return np.concatenate(labels), np.concatenate(points)
+
+    def label_range(self, first: int, last: int, step: int) -> Array:
+        """A very long range stands for "all", so it stops at the last label in use."""
+        if last - first > _LONG_RANGE * step:
+            used = [labels for labels, _ in self.nodes] + [rows[:, 0] for _, rows in self.elements]
+            last = max((labels[labels <= last].max(initial=0) for labels in used), default=last)
+        return np.arange(first, last + 1, step)
+
     def add(self, part: "Model", offset: int = 0, instance: str = "") -> None:
         """Take in a part. The groups of a named instance are called `instance.group`."""
         self.nodes += [(labels + offset, points) for labels, points in part.nodes]
         self.elements += [(kind, np.where(rows > 0, rows + offset, 0)) for kind, rows in part.elements]
+        self.shells += [labels + offset for labels in part.shells]
         for key, group in part.groups.items():
             self.group(key[0], f"{instance}.{group.name}" if instance else group.name).extend(group, offset)
             if instance:
@@ -76,8 +92,8 @@ class Tagger:
 
     def __init__(self, model: Model) -> None:
         self._groups = model.ordered_groups()
-        self._points = np.concatenate([np.zeros((0, 3)), *(points for _, points in model.nodes)])
-        self._nodes = decks.Labels(np.concatenate([np.zeros(0, np.int64), *(labels for labels, _ in model.nodes)]))
+        labels, self._points = model.all_nodes()
+        self._nodes = decks.Labels(labels)
         tables = defaultdict(list)
         for kind, rows in model.elements:
             tables[kind, rows.shape[1]].append(rows)
@@ -122,7 +138,8 @@ class Tagger:
         """The vertices of the facets of the domain that a group stands for."""
         found = []
         for taken in group.members.keys() - {WHOLE}:
-            members = group.labels(taken)
+            if not len(members := group.labels(taken)):
+                continue
             if taken == NODES:
                 chosen = np.zeros(len(self._points), dtype=bool)
                 chosen[_found(self._nodes, members)] = True
@@ -156,4 +173,4 @@ class Tagger:
 def _found(labels: decks.Labels, members: Array) -> Array:
     """Sets may list labels that nothing has."""
     rows = labels.rows(members)
-    return np.unique(rows[rows >= 0])
+    return np.flatnonzero(np.bincount(rows[rows >= 0]))

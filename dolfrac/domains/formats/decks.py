@@ -105,7 +105,7 @@ def warn_of_loose_cells(source: Source, blocks: list[Block], point_count: int) -
     for part in blocks:
         if part.dim == dim:
             used[part.nodes] = True
-    lower = [part.nodes[:, : VERTEX_COUNT[part.kind]] for part in blocks if part.dim < dim]
+    lower = [part.vertices for part in blocks if part.dim < dim]
     if loose := sum(int((~used[vertices].all(axis=1)).sum()) for vertices in lower):
         source.warnings.append(
             f"The domain is made of the elements of dimension {dim}. "
