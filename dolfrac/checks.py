@@ -4,10 +4,12 @@ import difflib
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from pathlib import Path
+
+from mpi4py import MPI
 
 import psutil
 
+from dolfrac import limits
 from dolfrac.errors import InputError
 
 
@@ -45,18 +47,22 @@ def choice(name: str, value: object, known: Collection[str]) -> None:
 
 
 def memory() -> float:
-    """Bytes of memory that this machine, or the container on it, has."""
-    total = float(psutil.virtual_memory().total)
-    try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+    """Bytes of memory that this machine, or the container or batch job on it, has."""
+    return min(float(psutil.virtual_memory().total), limits.of_cgroups())
 
 
-def require_memory(needed: float, what: str, cure: str, machines: int = 1) -> None:
-    """Refuse, before it is allocated, what needs more than 80% of the memory of `machines` machines."""
-    if needed > 0.8 * memory() * machines:
+def require_memory(needed: float, what: str, cure: str, machines: int | None = None) -> None:
+    """Refuse, before it is allocated, what needs more than 80% of the memory.
+
+    It is held by one process, or else shared out among the job's ranks on that many `machines`.
+    """
+    ranks = MPI.COMM_WORLD.size
+    # What ranks hold already differs, and they must all come to one decision.
+    of_processes = limits.of_process(unused=ranks == 1) * (ranks if machines else 1)
+    of_machines = memory() * (machines or 1)
+    if needed > (limit := 0.8 * min(of_machines, of_processes)):
+        cause = ", because ulimit -v or ulimit -d limits each process" if of_processes < of_machines else ""
         raise InputError(
             f"{what} needs about {min(needed, 1e300) / 1e9:.3g} GB, "
-            f"and the limit here is {0.8 * memory() * machines / 1e9:.3g} GB. {cure}"
+            f"and the limit here is {limit / 1e9:.3g} GB{cause}. {cure}"
         )

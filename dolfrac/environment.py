@@ -14,7 +14,8 @@ from mpi4py import MPI
 from dolfrac import __version__
 
 _PACKAGES = {
-    "meshio": "most mesh formats",
+    "meshio": "several mesh formats",
+    "vtk": "VTK's mesh formats and pictures",
     "h5py": "XDMF input",
     "pyamg": "solving on large meshes",
     "numba": "the nonlocal method",

@@ -7,8 +7,8 @@ import scipy.linalg
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from dolfrac import linalg
-from dolfrac.errors import ConvergenceError
+from dolfrac import linalg, petsc_errors
+from dolfrac.errors import ConvergenceError, InputError
 
 _DENSE = 200  # up to this size LAPACK is quicker, and Krylov methods run out of space
 _LARGE = 30_000
@@ -16,6 +16,7 @@ _TOL = 1e-4
 _ZERO_PIVOT = 81  # PETSC_ERR_MAT_CH_ZRPVT
 
 
+@petsc_errors.explained(linalg.PREFIX)
 def lowest(
     matrix: PETSc.Mat,
     mass: PETSc.Mat | None = None,
@@ -44,7 +45,7 @@ def lowest(
         ksp.setTolerances(rtol=_TOL / 100)
         pc.setType("python")
         pc.setPythonContext(linalg.Callback(inverse))
-        eps.setFromOptions()
+        _take_options(eps)
         return _first(eps)
     if definite and matrix.getSize()[0] > _LARGE:
         ksp.setType("cg")
@@ -52,17 +53,17 @@ def lowest(
         pc.setType("gamg")
         eps.setDimensions(1, 5)
         eps.setTolerances(100 * _TOL)
-        eps.setFromOptions()
+        _take_options(eps)
         return _first(eps)
     ksp.setType("preonly")
     linalg.use_cholesky(pc, matrix.getSize()[0])
     # MUMPS counts negative and zero pivots only with these two settings.
     try:
         with linalg.default_options(ksp.getOptionsPrefix(), {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}):
-            eps.setFromOptions()
+            _take_options(eps)
             eps.setUp()
-    except PETSc.Error as error:
-        if error.ierr != _ZERO_PIVOT:
+    except (PETSc.Error, SystemError) as error:
+        if petsc_errors.unwrapped(error).ierr != _ZERO_PIVOT:
             raise
         return shift
     return _first(eps) if definite or _positive_pivots(pc) else shift
@@ -80,6 +81,7 @@ def _positive_pivots(pc: PETSc.PC) -> bool:
     return not pc.getFailedReason() and not any(pc.getFactorMatrix().getInertia()[:2])
 
 
+@petsc_errors.explained(linalg.PREFIX)
 def highest(matrix: PETSc.Mat) -> float:
     """The largest eigenvalue, to three digits, or two if the matrix is large. Collective."""
     if matrix.getSize()[0] <= _DENSE:
@@ -87,7 +89,7 @@ def highest(matrix: PETSc.Mat) -> float:
     eps = _solver(matrix, None)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
     eps.setTolerances(10 * _TOL if matrix.getSize()[0] <= _LARGE else 100 * _TOL)
-    eps.setFromOptions()
+    _take_options(eps)
     return _first(eps)
 
 
@@ -104,6 +106,25 @@ def _solver(matrix: PETSc.Mat, mass: PETSc.Mat | None) -> SLEPc.EPS:
     eps.setDimensions(1, 16)
     eps.setTolerances(_TOL, 5000)
     return eps
+
+
+def _take_options(eps: SLEPc.EPS) -> None:
+    """Let options choose how the eigenvalue is found, but not which one, nor a worse one."""
+    wanted, tol = (eps.getWhichEigenpairs(), eps.getTarget()), eps.getTolerances()[0]
+    eps.setFromOptions()
+    if (eps.getWhichEigenpairs(), eps.getTarget()) != wanted or eps.getTolerances()[0] > max(tol, 100 * _TOL):
+        raise InputError(
+            f"The options {petsc_errors.given_options(linalg.PREFIX + 'eps_')} ask SLEPc for another eigenvalue than "
+            f"the end of the spectrum, or for a tolerance above {100 * _TOL:g}. Leave those out."
+        )
+    if eps.getST().getType() == "sinvert":
+        ksp = eps.getST().getKSP()
+        direct = ksp.getPC().getType() in ("cholesky", "lu", "redundant")
+        if not direct and (ksp.getType() == "preonly" or ksp.getTolerances()[0] > _TOL):
+            raise InputError(
+                f"With the options {petsc_errors.given_options(linalg.PREFIX + 'st_')}, SLEPc's linear solves are too "
+                f"inexact for its eigenvalue to be right. Use a direct solver, or a Krylov one with rtol <= {_TOL:g}."
+            )
 
 
 def _first(eps: SLEPc.EPS) -> float:

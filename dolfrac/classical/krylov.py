@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from dolfrac import linalg, parallel
+from dolfrac import linalg, parallel, petsc_errors
 from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import Array
 
@@ -35,11 +35,9 @@ def solve(matrix: PETSc.Mat, rhs: Array, rtol: float, pc: str | linalg.Map, pref
         ksp.getPC().setType(pc)
     b, x = linalg.vector(matrix, rhs / scale), matrix.createVecRight()
     advice = f"Check the PETSc options that start with -{prefix}, or loosen tol."
-    try:
+    with petsc_errors.explained(prefix):
         ksp.setFromOptions()
         ksp.solve(b, x)
-    except PETSc.Error as error:
-        raise ConvergenceError(f"PETSc's solver failed: {str(error).splitlines()[-1]}. {advice}") from None
     reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
     ksp.destroy()
     if reason <= 0:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from dolfrac import checks, linalg, parallel
+from dolfrac import checks, linalg, parallel, petsc_errors
 from dolfrac.errors import ConvergenceError, InputError
 from dolfrac.parallel import Array
 from dolfrac.progress import progress
@@ -35,6 +35,7 @@ class _ExponentialStep:
         self.mfn.setDimensions(min(30, generator.getSize()[0]))
         self.mfn.setTolerances(1e-13, 10_000)
         self.mfn.setFromOptions()
+        self.mfn.setUp()
         self.before = generator.createVecRight()
 
     def step(self, ts: PETSc.TS) -> None:
@@ -56,7 +57,9 @@ def evolve(system: LinearSystem, warp: Warp, bounds: tuple[float, float]) -> Out
             f"Evolving Np = {warp.Np:,} modes of {size:,} unknowns one by one would take hours "
             f"({work:.0e} operations; the limit is {_MAX_WORK:.0e}). engine='lanczos' gives the same result."
         )
-    checks.require_memory(40 * size * warp.Np * comm.size, "The state of every mode", "Use engine='lanczos'.")
+    needed, machines = 40 * size * warp.Np * comm.size, parallel.machines(comm)
+    with parallel.together(comm):
+        checks.require_memory(needed, "The state of every mode", "Use engine='lanczos'.", machines)
     H1, H2 = hamiltonian.split(matrix, warp.T)
     # H2 is imaginary, so the modes -mu and mu are conjugate: those up to mu = 0 determine all.
     mu = warp.mu[: warp.Np // 2 + 1]
@@ -86,6 +89,7 @@ def evolve(system: LinearSystem, warp: Warp, bounds: tuple[float, float]) -> Out
     return Outcome(x, success, {"norm_drift": comm.allreduce(drift, MPI.MAX)})
 
 
+@petsc_errors.explained(linalg.PREFIX)
 def _exponential(H: sp.csr_array, start: Array, T: float, norm: float) -> Array:
     """exp(-i H T) start, as a real skew-symmetric system, so that real PETSc can evolve it."""
     steps = math.ceil(norm * T / _ANGLE)
