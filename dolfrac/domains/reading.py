@@ -97,13 +97,13 @@ def _parse(source: Source) -> RawMesh:
     version = msh.version(content)
     if version or content.lstrip().startswith(b"$NOD"):
         raise InputError(f"'{path}' has gmsh's format {version or 1}. Save it again as 4.1 or 2.2.")
-    forms = others.formats(path)
+    forms = others.formats(source.name)
     if "gmsh" in forms and not content.lstrip().startswith(b"("):  # ANSYS uses the ending too
         raise ValueError("it does not start with $MeshFormat, as gmsh meshes do")
     if not forms:
         known = " ".join(sorted({*others.endings(), *registry.endings()}))
         raise InputError(f"The ending of '{path}' names no mesh format. These do: {known}")
-    return others.read(path, content, forms[0])
+    return others.read(source, forms[0])
 
 
 def _extras(raw: RawMesh, sources: list[Path], warnings: tuple[str, ...]) -> Attachments:

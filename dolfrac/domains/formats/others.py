@@ -1,10 +1,9 @@
-"""VTU, VTK and the rest of meshio's formats."""
+"""The formats that are left to meshio."""
 
 import contextlib
 import io
 import re
 import signal
-import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
@@ -13,84 +12,71 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from dolfrac import scripts
 from dolfrac.domains.cells import Block, RawMesh, reordered
-from dolfrac.domains.formats.tags import labelled
+from dolfrac.domains.formats import omissions, registry
+from dolfrac.domains.formats.medit import OTHER_CELLS
+from dolfrac.domains.formats.node_order import untangled
+from dolfrac.domains.formats.source import Source, UnsupportedError
+from dolfrac.domains.formats.tag_sets import add_named
+from dolfrac.domains.formats.tags import tagged
+from dolfrac.parallel import Array
 
-_KINDS = {"vertex": "point", "line": "interval", "curve": "interval", "quad": "quadrilateral"}
+_KINDS = {"vertex": "point", "line": "interval", "quad": "quadrilateral"}
 _KINDS |= {"tetra": "tetrahedron", "wedge": "prism"}
-_KINDS |= {name: name for name in ("triangle", "quadrilateral", "tetrahedron", "hexahedron", "pyramid")}
+_KINDS |= {name: name for name in ("triangle", "hexahedron", "pyramid")}
 _FORMATS = {
-    ending: forms for ending, forms in meshio.extension_to_filetypes.items() if forms not in (["svg"], ["xdmf"])
+    ending: forms
+    for ending, forms in meshio.extension_to_filetypes.items()
+    if ending not in (".svg", *registry.endings()) and not ending.endswith(".gz")
 }
-_FORMATS |= {".vtp": ["vtu"]}
 
 
 def endings() -> list[str]:
     return list(_FORMATS)
 
 
-def formats(path: Path) -> list[str]:
-    """The formats that the name of the file allows."""
-    name = path.name.lower()
-    return [form for ending in endings() if name.endswith(ending) for form in _FORMATS[ending]]
+def formats(name: str) -> list[str]:
+    """The formats that the name of a file allows."""
+    return [form for ending in endings() if name.lower().endswith(ending) for form in _FORMATS[ending]]
 
 
-def read(path: Path, content: bytes, form: str) -> RawMesh:
-    """Read a file whose bytes, without any byte-order mark, are `content`."""
-    with tempfile.TemporaryDirectory() as folder:
-        if len(content) != path.stat().st_size:
-            path = Path(folder) / path.name
-            path.write_bytes(content)
-        try:
-            mesh = _guarded(path, form)
-        except Exception:
-            # VTK's own readers know more variants: polygonal data, several pieces, other compressors.
-            plain = Path(folder) / "plain.vtu"
-            if (
-                form not in ("vtk", "vtu")
-                or scripts.run(Path(__file__).with_name("run_vtk.py"), (str(path), str(plain)))[0]
-            ):
-                raise
-            mesh = _guarded(plain, "vtu")
-    blocks = [_block(cells) for cells in mesh.cells]
-    scalars = {
-        name: [np.ravel(part) for part in parts]
-        for name, parts in mesh.cell_data.items()
-        if all(np.size(part) == len(block.nodes) and _numeric(part) for part, block in zip(parts, blocks, strict=True))
-    }
-    blocks = labelled(blocks, scalars)
-    names = {(int(entry[1]), name): int(entry[0]) for name, entry in mesh.field_data.items() if np.shape(entry) == (2,)}
-    # Named sets, as Abaqus has them, get numbers after all others.
-    number = max((tag for block in blocks for tag in block.tags), default=0)
+def read(source: Source, form: str) -> RawMesh:
+    mesh = _guarded(source.on_disk(source.name.lower(), omissions.checked(source, form)), form)
+    points = np.asarray(mesh.points, dtype=float)
+    blocks = [_block(cells, points) for cells in mesh.cells]
+    for name, parts in mesh.cell_data.items():
+        if all(np.size(part) == len(block.nodes) and _numeric(part) for part, block in zip(parts, blocks, strict=True)):
+            for part, block in zip(parts, blocks, strict=True):
+                block.data[name] = np.ravel(part)
+    blocks, names = tagged(blocks)
+    names |= {(int(pair[1]), name): int(pair[0]) for name, pair in mesh.field_data.items() if np.shape(pair) == (2,)}
+    # meshio counts the cells of a FLAC3D group through all blocks.
+    starts = np.cumsum([0, *(len(block.nodes) for block in blocks)]) * (form == "flac3d")
     for name, parts in mesh.cell_sets.items():
-        if name not in {known for _, known in names} and not name.startswith("gmsh:"):
-            number += 1
-            for block, rows in zip(blocks, parts, strict=False):
-                if rows is not None and len(rows):
-                    block.tags[number], names[block.dim, name] = np.asarray(rows, dtype=int), number
+        for block, rows, start in zip(blocks, parts, starts, strict=False):
+            if rows is not None:
+                add_named(names, name, block, np.asarray(rows, dtype=int) - start)
     data = {
         name: np.ravel(values).astype(float)
         for name, values in mesh.point_data.items()
         if np.size(values) == len(mesh.points) and _numeric(values)
     }
-    return RawMesh(np.asarray(mesh.points, dtype=float), blocks, names, data)
+    return RawMesh(points, blocks, names, data)
 
 
 def _numeric(values: np.ndarray) -> bool:
     return np.asarray(values).dtype.kind in "biuf"
 
 
-def _block(cells: meshio.CellBlock) -> Block:
-    family = re.sub(r"^vtk_lagrange_|\d+$", "", cells.type.lower())
-    if family == "polygon":
-        family = {3: "triangle", 4: "quad"}.get(np.shape(cells.data)[-1], family)
+def _block(cells: meshio.CellBlock, points: Array) -> Block:
+    family = re.sub(r"\d+$", "", cells.type)
     if family not in _KINDS:
-        raise ValueError(f"its cells ({cells.type}) are not supported; split them into triangles or tetrahedra")
+        raise UnsupportedError(f"its cells ({cells.type}) are not supported. Split them into triangles or tetrahedra")
     nodes = np.asarray(cells.data, dtype=np.int64)
     if not len(nodes):
         return Block("point", np.zeros((0, 1), dtype=np.int64))
-    return Block(_KINDS[family], reordered(_KINDS[family], nodes, "vtk"))
+    kind = _KINDS[family]
+    return Block(kind, untangled(kind, reordered(kind, nodes, "vtk"), points))
 
 
 def _guarded(path: Path, form: str) -> meshio.Mesh:
@@ -104,13 +90,16 @@ def _guarded(path: Path, form: str) -> meshio.Mesh:
             _time_limit(3 + path.stat().st_size / 2e5),
         ):
             mesh = meshio.read(path, form)
-    except SystemExit:
-        reason = said.getvalue().partition("Error: Couldn't read")[0].strip()
-        raise ValueError(f"it is no valid {form} file" + (f" ({reason[:200]})" if reason else "")) from None
-    except ImportError as error:
-        raise ValueError(f"the {form} format needs a package that is missing: pip install {error.name}") from None
-    if "cannot handle" in said.getvalue():  # meshio drops such cells and goes on
-        raise ValueError(" ".join(said.getvalue().split()).removeprefix("Warning: "))
+    except (SystemExit, Exception) as error:  # meshio does not tell a broken file from a construct that it lacks
+        reason = said.getvalue().partition("Error: Couldn't read")[0] if isinstance(error, SystemExit) else repr(error)
+        raise UnsupportedError(
+            f"meshio's reader of the {form} format stops at it ({' '.join(reason.split())[:200] or 'invalid'}). "
+            "If the file is complete, convert it to .vtu or .msh"
+        ) from None
+    if skipped := re.search(rf"know Gmf({OTHER_CELLS})", said.getvalue()):
+        raise UnsupportedError(f"its section {skipped[1]} is not supported. Save it as .msh or .vtu")
+    if "before GmfEnd" in said.getvalue():
+        raise ValueError("it ends before its keyword End")
     return mesh
 
 

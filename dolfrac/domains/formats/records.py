@@ -1,6 +1,7 @@
 """Pieces that the readers share."""
 
 import codecs
+import re
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -22,6 +23,13 @@ def unmarked(content: bytes) -> bytes:
         if content.startswith(mark):
             return content[len(mark) :] if mark == codecs.BOM_UTF8 else content.decode(encoding).encode()
     return content
+
+
+def line_fed(content: bytes) -> bytes:
+    """Text in which a carriage return alone ends lines, with line feeds; anything else as it is."""
+    if b"\0" in content or not re.search(rb"\r(?!\n)", content) or re.search(rb"[\x01-\x08]", content):
+        return content
+    return re.sub(rb"\r+\n|\r", b"\n", content)
 
 
 def decoded(content: bytes) -> str:

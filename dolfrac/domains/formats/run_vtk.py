@@ -1,27 +1,153 @@
-"""Writes any VTK file again as plain VTU. A script: it must not load dolfrac, and with it MPI."""
+"""Reads files with VTK's readers into plain arrays. A script: it must not load dolfrac, and with it MPI."""
 
 import pickle
+import re
 import sys
+from collections.abc import Iterator
+from importlib import import_module
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkCommonDataModel import vtkDataObject, vtkDataSet, vtkFieldData
+
+type _Arrays = dict[str, np.ndarray]
+type _Grid = dict[str, object]  # the fields of vtk_cells.Grid
+
+_HARMLESS = re.compile(r"file version|higher than|deprecated|Unsupported (?:array|data) type: \w*string", re.IGNORECASE)
 
 
-def convert(source: str, target: str) -> None:
-    from vtkmodules import vtkCommonCore, vtkFiltersCore, vtkIOLegacy, vtkIOXML
+def _fail(reason: str) -> NoReturn:
+    print(" ".join(reason.split()), file=sys.stderr)
+    sys.exit(2)
 
-    complaints = vtkCommonCore.vtkStringOutputWindow()
-    vtkCommonCore.vtkOutputWindow.SetInstance(complaints)
-    legacy = source.lower().endswith(".vtk")
-    reader = vtkIOLegacy.vtkDataSetReader() if legacy else vtkIOXML.vtkXMLGenericDataObjectReader()
-    reader.SetFileName(source)
-    grid, writer = vtkFiltersCore.vtkAppendFilter(), vtkIOXML.vtkXMLUnstructuredGridWriter()
+
+def _text(name: str | bytes | None) -> str:
+    return name.decode("cp1252", errors="replace") if isinstance(name, bytes) else name or ""
+
+
+def _arrays(data: vtkFieldData) -> _Arrays:
+    arrays = [data.GetArray(k) for k in range(data.GetNumberOfArrays())]
+    return {_text(array.GetName()): _numbers(array) for array in arrays if array is not None}
+
+
+def _numbers(array: object) -> np.ndarray:
+    try:
+        values = np.array(memoryview(array))  # type: ignore[arg-type]
+        return values.view(np.int8) if values.dtype.kind == "S" else values
+    except (TypeError, ValueError, BufferError):  # bits, and arrays that compute their values
+        from vtkmodules.vtkCommonCore import vtkDoubleArray
+
+        (copy := vtkDoubleArray()).DeepCopy(array)
+        return np.array(memoryview(copy))
+
+
+def _grid(data: vtkDataSet, name: str = "", number: int | None = None, with_points: bool = True) -> _Grid:
+    if not data.IsA("vtkDataSet"):
+        _fail(f"it holds a {data.GetClassName()}, which is no mesh of cells")
+    labels = _arrays(data.GetFieldData())
+    if not data.IsA("vtkUnstructuredGrid"):
+        from vtkmodules.vtkFiltersCore import vtkAppendFilter
+
+        append = vtkAppendFilter()
+        append.SetOutputPointsPrecision(append.DEFAULT_PRECISION if data.IsA("vtkPointSet") else 1)
+        append.AddInputData(data)
+        append.Update()
+        data = append.GetOutput()
+    cells = data.GetCells()
+    try:
+        types = data.GetCellTypes()
+    except TypeError:  # before VTK 9.6
+        types = data.GetCellTypesArray()
+    return {
+        "name": name,
+        "number": number,
+        "points": _numbers(data.GetPoints().GetData()).reshape(-1, 3) if with_points else np.zeros((0, 3)),
+        "types": _numbers(types),
+        "offsets": _numbers(cells.GetOffsetsArray()).astype(np.int64),
+        "connectivity": _numbers(cells.GetConnectivityArray()).astype(np.int64),
+        "node_data": _arrays(data.GetPointData()) if with_points else {},
+        "cell_data": _arrays(data.GetCellData()),
+        "labels": labels,
+    }
+
+
+def _leaves(data: vtkDataObject | None, name: str = "") -> Iterator[_Grid]:
+    if data is None:
+        _fail("it holds no data")
+    if data.IsA("vtkUniformGridAMR") or data.IsA("vtkAMRDataObject"):
+        _fail("it holds an AMR hierarchy, which is no conforming mesh")
+    if not data.IsA("vtkCompositeDataSet"):
+        if not data.IsA("vtkDataSet") or data.GetNumberOfCells():
+            yield _grid(data, name)
+        return
+    children = data.NewTreeIterator()
+    children.VisitOnlyLeavesOff()
+    children.TraverseSubTreeOff()
+    children.InitTraversal()
+    while not children.IsDoneWithTraversal():
+        own = children.GetCurrentMetaData().Get(data.NAME()) if children.HasCurrentMetaData() else None
+        yield from _leaves(children.GetCurrentDataObject(), _text(own) or name)
+        children.GoToNextItem()
+
+
+def _exodus(path: str) -> tuple[list[_Grid], int]:
+    """Element blocks and side sets, all on the points of the first."""
+    from vtkmodules.vtkIOExodus import vtkExodusIIReader
+
+    reader = vtkExodusIIReader()
+    reader.SetFileName(path)
+    reader.UpdateInformation()
+    reader.SetApplyDisplacements(False)
+    reader.SetSqueezePoints(False)
+    reader.SetGenerateObjectIdCellArray(False)
+    for kind in (reader.NODAL, reader.ELEM_BLOCK, reader.SIDE_SET):
+        reader.SetAllArrayStatus(kind, 1)
+    for k in range(reader.GetNumberOfObjects(reader.SIDE_SET)):
+        reader.SetObjectStatus(reader.SIDE_SET, k, 1)
     reader.Update()
-    grid.AddInputData(reader.GetOutputDataObject(0))
-    writer.SetInputConnection(grid.GetOutputPort())
-    writer.SetFileName(target)
-    writer.SetDataModeToBinary()
-    writer.Write()
-    if complaints.GetOutput():  # VTK complains of a truncated file, and then goes on with what it has
-        print("VTK finds it damaged", file=sys.stderr)
-        sys.exit(2)
+    grids: list[_Grid] = []
+    for kind, place in ((reader.ELEM_BLOCK, 0), (reader.SIDE_SET, 4)):
+        for k in range(reader.GetNumberOfObjects(kind)):
+            data = reader.GetOutput().GetBlock(place).GetBlock(k)
+            if data is not None and data.GetNumberOfCells():
+                name = re.sub(r"^Unnamed (block|set) ID.*", "", _text(reader.GetObjectName(kind, k)))
+                grids.append(_grid(data, name, reader.GetObjectId(kind, k), not grids))
+    return grids, reader.GetNumberOfTimeSteps()
+
+
+def _read(path: str, form: str) -> tuple[list[_Grid], int]:
+    """The grids of a file, and its number of time steps. `form` is a type of XML file, or the name of a format."""
+    if form == "exodus":
+        return _exodus(path)
+    if form == "legacy":
+        reader = import_module("vtkmodules.vtkIOLegacy").vtkGenericDataObjectReader()
+        reader.ReadAllScalarsOn()
+        reader.ReadAllFieldsOn()
+    elif form == "hdf":
+        reader = import_module("vtkmodules.vtkIOHDF").vtkHDFReader()
+    else:
+        reader = getattr(import_module("vtkmodules.vtkIOXML"), f"vtkXML{form}Reader")()
+    reader.SetFileName(path)
+    reader.Update()
+    return list(_leaves(reader.GetOutputDataObject(0))), reader.GetNumberOfSteps() if form == "hdf" else 1
+
+
+def convert(files: list[tuple[str, str]], target: str) -> None:
+    complaints = vtkStringOutputWindow()
+    vtkOutputWindow.SetInstance(complaints)
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    results = []
+    for path, form in files:
+        try:
+            results.append(_read(path, form))
+        finally:  # VTK complains of a truncated file, and then goes on with what it has
+            for complaint in _text(complaints.GetOutput()).split("\n\n"):
+                if complaint.strip() and not _HARMLESS.search(complaint):
+                    reason = re.sub(r"^.*line \d+\n|vtk\w+ \(0x\w+\): ", "", complaint.strip())
+                    _fail(reason.replace(path, Path(path).name))
+    Path(target).write_bytes(pickle.dumps(results))
 
 
 if __name__ == "__main__":

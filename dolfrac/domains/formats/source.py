@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 
 from dolfrac import checks
-from dolfrac.domains.formats.records import decoded, unmarked
+from dolfrac.domains.formats.records import decoded, line_fed, unmarked
 from dolfrac.errors import InputError
 
 _BYTES_A_BYTE = 6.0  # of memory, while a file is parsed
@@ -45,13 +45,13 @@ class Source:
 
     @cached_property
     def content(self) -> bytes:
-        """The bytes: unpacked, and as UTF-8 if they had a byte-order mark."""
+        """The bytes: unpacked, as UTF-8 if they had a byte-order mark, and with no lone CR if they are text."""
         try:
             if self.path.exists() and not self.path.is_file():
                 raise ValueError("it is no regular file")
             self._require_room(self.path.stat().st_size)
             content = self.path.read_bytes()
-            return unmarked(self._unpacked() if content.startswith(b"\x1f\x8b") else content)
+            return line_fed(unmarked(self._unpacked() if content.startswith(b"\x1f\x8b") else content))
         except InputError:
             raise
         except (OSError, ValueError, EOFError, zlib.error) as error:
@@ -74,6 +74,15 @@ class Source:
     def scratch(self) -> Path:
         """A new folder that lasts until the mesh is read."""
         return Path(self.cleanup.enter_context(tempfile.TemporaryDirectory()))
+
+    def on_disk(self, name: str, content: bytes | None = None) -> Path:
+        """A scratch file of that name with `content`, or else this file's, for a library that opens files itself."""
+        path, content = self.scratch() / name, self.content if content is None else content
+        if len(content) == self.path.stat().st_size and content == self.path.read_bytes():
+            path.symlink_to(self.path.resolve())
+        else:
+            path.write_bytes(content)
+        return path
 
     def _require_room(self, size: int) -> None:
         checks.require_memory(_BYTES_A_BYTE * size, f"Reading '{self.path}'", "Use a coarser mesh.")

@@ -1,0 +1,42 @@
+"""Exodus II. Element blocks and side sets become tags, with their numbers and names."""
+
+import re
+
+import numpy as np
+
+from dolfrac.domains.cells import Block, RawMesh
+from dolfrac.domains.formats import vtk_cells
+from dolfrac.domains.formats.source import Source, UnsupportedError
+
+
+def read(source: Source) -> RawMesh:
+    if not source.content.startswith((b"CDF", b"\x89HDF")):
+        raise ValueError("it does not start as Exodus files do")
+    if (part := re.search(r"\.(\d+)\.\d+$", source.name)) and int(part[1]) > 1:
+        raise UnsupportedError(f"it is one of {part[1]} parts of a decomposed Exodus mesh. Join them with epu")
+    if source.content.startswith((b"CDF\x01", b"CDF\x02")):
+        _require_whole(source)
+    (grids,) = vtk_cells.load(source, [(source.on_disk("mesh.exo"), "exodus")])
+    if not grids:
+        return RawMesh(np.zeros((0, 3)), [])
+    points, blocks, names = grids[0].points.astype(float), [], {}
+    for grid in grids:
+        number = grid.number or 0
+        for block in vtk_cells.blocks(source, grid, points):
+            data = {name: values.astype(float) for name, values in block.data.items()}
+            blocks.append(Block(block.kind, block.nodes, {number: np.arange(len(block.nodes))}, data))
+            names |= {(block.dim, grid.name): number} if grid.name else {}
+    fields = vtk_cells.scalars(grids[0].node_data, len(points))
+    return RawMesh(points, blocks, names, {name: values.astype(float) for name, values in fields.items()})
+
+
+def _require_whole(source: Source) -> None:
+    """VTK's netCDF reads zeros past the end of a truncated file. SciPy's notices."""
+    from io import BytesIO
+
+    from scipy.io import netcdf_file
+
+    try:
+        netcdf_file(BytesIO(source.content)).close()
+    except (ValueError, IndexError, TypeError):
+        raise ValueError("it ends before its data do") from None
