@@ -89,7 +89,7 @@ def compare(
         except InputError as error:
             skipped.append({"operator": operator, "method": "any method", "solver": "any solver", "reason": str(error)})
             continue
-        variant.__dict__["_domain"] = problem._domain  # one mesh of the region for all
+        variant.__dict__["_region"] = problem._region  # one mesh of the region for all
         for method in methods or (
             Nonlocal(),
             Extension(),

@@ -9,8 +9,11 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from dolfrac import linalg
+from dolfrac.domains.attachments import attachments
 from dolfrac.domains.layered import Layered
+from dolfrac.domains.mesh_space import MeshSpace
 from dolfrac.domains.space import Space, Values
+from dolfrac.errors import InputError
 from dolfrac.output import matrices
 from dolfrac.parallel import Array
 from dolfrac.problem import Problem
@@ -31,6 +34,8 @@ class Discretization:
     _explicit: "Callable[[bool], Discretization] | None" = None
 
     def _with_matrix(self, sines: bool = False) -> "Discretization":
+        if self._space.placement.moved():  # its matrices are assembled on first use
+            raise InputError("The mesh's coordinates were changed after discretize. Call discretize again.")
         if self._explicit is None:
             return self
         return replace(self._explicit(sines), _report=self._report, _warnings=self._warnings)
@@ -50,7 +55,8 @@ class Discretization:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write what `to_scipy` gives: Matrix Market to A.mtx and A_b.mtx, or A and then b to a .petsc file."""
-        matrices.save(path, self._with_matrix()._system)
+        inputs = attachments(self._space.mesh).sources if isinstance(self._space, MeshSpace) else ()
+        matrices.save(path, self._with_matrix()._system, inputs)
 
     def points(self) -> Array:
         """The free nodes, of shape (n, d): in the mesh's input order, or on a Box with x1 slowest."""

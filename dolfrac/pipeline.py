@@ -2,12 +2,14 @@
 
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 from dolfrac import checks, parallel
 from dolfrac.classical.solver import Classical
 from dolfrac.discretization import Discretization, Method
 from dolfrac.domains.box import cell_dimension
+from dolfrac.domains.resolution import load_warnings
 from dolfrac.errors import InputError, warn
 from dolfrac.extension.method import Extension
 from dolfrac.integral.method import Nonlocal
@@ -21,7 +23,7 @@ def discretize(problem: Problem, method: Method | None = None, *, tol: float = 1
     """Turn `problem` into a symmetric positive definite system, without solving it. Collective."""
     method = checked_method(problem, method, tol)
     with parallel.working(problem._comm):
-        discretization = method._discretize(problem, tol)
+        discretization = _discretized(problem, method, tol)
     warn(discretization._warnings)
     return discretization
 
@@ -60,7 +62,7 @@ def solve(
             comm, "settings", (problem.s, problem.operator, problem.degree, problem._box, method, solver, tol)
         )
         start = time.perf_counter()
-        discretization = method._discretize(problem, tol)
+        discretization = _discretized(problem, method, tol)
         if isinstance(solver, Schrodinger):
             discretization = discretization._with_matrix(sines=solver.engine != "circuit")
         space = discretization._space
@@ -95,6 +97,11 @@ def solve(
         solution = Solution(problem, discretization, result, report)
     warn((*space.fresh_warnings, *warnings))
     return solution
+
+
+def _discretized(problem: Problem, method: Method, tol: float) -> Discretization:
+    found = method._discretize(problem, tol)
+    return replace(found, _warnings=(*found._warnings, *load_warnings(found._space, problem._f)))
 
 
 def checked_method(problem: Problem, method: Method | None, tol: float) -> Method:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from dolfrac import checks, parallel
@@ -15,6 +15,7 @@ from dolfrac.domains.distribute import require_room
 from dolfrac.domains.grid_space import GridSpace
 from dolfrac.domains.mesh_space import MeshSpace
 from dolfrac.domains.neumann import selected_facets
+from dolfrac.domains.placement import Following
 from dolfrac.domains.separable_space import SeparableSpace
 from dolfrac.domains.separation import separated
 from dolfrac.domains.sides import Sides
@@ -70,9 +71,14 @@ class Problem:
         if self._box and self.region is not None:
             raise InputError("A Box has no tags, so it has no region. Make a smaller Box, or read a tagged mesh.")
 
-    @cached_property
+    @property
     def _domain(self) -> Domain:
-        return self.domain if self.region is None else region_mesh(self.domain, self.region)
+        """The domain as it lies now, or its region. Collective."""
+        return self.domain if self.region is None else self._region.current()
+
+    @cached_property
+    def _region(self) -> Following[Domain]:
+        return Following(self.domain, partial(region_mesh, self.domain, self.region), lambda mesh: mesh)
 
     @cached_property
     def _elliptic(self) -> Elliptic:
@@ -93,6 +99,8 @@ class Problem:
         return self._elliptic.is_laplacian and self.degree == 1 and not self._has_neumann
 
     def _mesh_space(self, simplices: bool = False, lumped: bool = False) -> MeshSpace:
+        if self._box:
+            self._box.require_unmoved()
         if self._plain:
             return MeshSpace(self._domain, simplices=simplices, lumped=lumped, zero_outside=self.operator == "integral")
         original: Any = self._box.mesh if self._box else self.domain
@@ -108,6 +116,7 @@ class Problem:
         """The cheapest space for the spectral operator. `gridless` avoids even a small grid, if f allows."""
         box = self._box
         if box and self._plain:
+            box.require_unmoved()
             gridless = gridless or box.dim > 3 or math.prod(box.cells) > _SMALL_GRID
             if gridless and separated(self._f.source):
                 return SeparableSpace(Sides(box, lumped))

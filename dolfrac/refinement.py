@@ -3,21 +3,22 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
+from functools import cache
 from os import PathLike
 from typing import Any
 
 import dolfinx.mesh
 import numpy as np
-import ufl
 
-from dolfrac import checks, linalg, tables
+from dolfrac import checks, rates, tables
 from dolfrac.discretization import Method
-from dolfrac.domains.attachments import attachments
+from dolfrac.domains import transfer
 from dolfrac.domains.box import Box
-from dolfrac.domains.distribute import require_room
+from dolfrac.domains.data import Datum
+from dolfrac.domains.halving import halved
 from dolfrac.domains.mesh_space import MeshSpace
-from dolfrac.domains.reading import read_mesh
 from dolfrac.errors import DolfracWarning, InputError, warn
+from dolfrac.parallel import Array
 from dolfrac.pipeline import solve
 from dolfrac.problem import Problem
 from dolfrac.solution import Solution
@@ -83,28 +84,32 @@ def study(
     exact: Any = None,
     tol: float = 1e-6,
 ) -> Study:
-    """Solve on `levels` meshes, each with half the edges' length of the last, and fit rates. Collective.
+    """Solve on `levels` meshes, each finer than the last, and fit rates. Collective.
 
     Without `exact`, errors are against the finest level. That biases them, so rates are then fitted to the
     distances between consecutive levels.
 
     Args:
-        problem: The coarsest problem, or a function from the level, counted from 0, to its problem.
+        problem: The coarsest problem, whose edges are then halved from level to level; or a function from the
+            level, counted from 0, to its problem, whose cells may shrink by any factors.
     """
     checks.integer("levels", levels, 2 if exact is not None else 3, 30)
     # The finest comes first, so that one too large is refused at once.
     problems = [problem(k) if callable(problem) else _refined(problem, k) for k in reversed(range(levels))]
     with warnings.catch_warnings(action="ignore", category=DolfracWarning):
         solutions = [solve(each, method, solver, tol=tol, exact=exact) for each in problems][::-1]
-    reports, h = [solution.report for solution in solutions], _size(solutions[0]) / 2.0 ** np.arange(levels)
-    energies = np.array([report["energy"] for report in reports])
+    reports = [solution.report for solution in solutions]
+    h = _sizes(solutions)
+    shrinking = bool((h[1:] < h[:-1] * (1 - 1e-9)).all())
     errors: list[Any] = [None] * levels
-    fitted: list[Any] = []
+    fitted: list[float] = []
     if exact is not None:
         errors = fitted = [report["l2_error"] for report in reports]
     elif all(isinstance(solution._space, MeshSpace) for solution in solutions):
-        errors[:-1] = [_distance(solution, solutions[-1]) for solution in solutions[:-1]]
-        fitted = [*(_distance(*solutions[k : k + 2]) for k in range(levels - 2)), errors[-2]]
+        halving = np.allclose(h[:-1] / h[1:], 2)
+        distance = cache(lambda coarse, fine: _distance(solutions[coarse], solutions[fine], halving))
+        errors[:-1] = [distance(k, levels - 1) for k in range(levels - 1)]
+        fitted = rates.errors_of_functions(h, distance) if shrinking else []
     rows = [
         {
             "level": k,
@@ -114,24 +119,30 @@ def study(
             "energy": report["energy"],
             "energy_error": abs(report["energy"] - reports[-1]["energy"]) if k < levels - 1 else None,
             "l2_error": errors[k],
-            "l2_rate": _rate(fitted[k - 1 : k + 1]) if k else None,
+            "l2_rate": rates.rate(h[k - 1 :], fitted[k - 1 : k + 1]) if k else None,
         }
         for k, report in enumerate(reports)
     ]
     found = list(dict.fromkeys(message for report in reports for message in report["warnings"]))
     if fitted and 0 < min(fitted) < tol * solutions[0].l2_error(0):
         found.append(f"The finest errors are as small as tol={tol:g}, which bends the rates. Use a smaller tol.")
+    if not shrinking:
+        found.append("h does not shrink from each level to the next, so rates are missing. Make each level finer.")
     warn(found)
     summary = {key: reports[0][key] for key in ("schema", "operator", "method", "solver", "s", "tol")}
     summary |= {"against": "the finest level" if exact is None else "the exact solution", "levels": rows}
-    rates = {"l2": _rate(fitted), "energy": _rate(np.abs(np.diff(energies)))}
-    return Study(summary | {"rates": rates, "warnings": found}, solutions)
+    energies = rates.errors_of_numbers(h, np.array([report["energy"] for report in reports])) if shrinking else []
+    summary["rates"] = {"l2": rates.rate(h, fitted), "energy": rates.rate(h, energies)}
+    return Study(summary | {"warnings": found}, solutions)
 
 
-def _rate(errors: Any) -> float | None:
-    if len(errors) < 2 or not min(errors) > 0:
-        return None
-    return float(-np.polyfit(np.arange(len(errors)), np.log2(errors), 1)[0])
+def _sizes(solutions: list[Solution]) -> Array:
+    """h for each level. On meshes it follows the number of cells, which is steadier than the largest of them."""
+    if all(solution.problem._box for solution in solutions):
+        return np.array([_size(solution) for solution in solutions])
+    topologies = [solution.u.function_space.mesh.topology for solution in solutions]
+    counts = np.array([topology.index_map(topology.dim).size_global for topology in topologies])
+    return _size(solutions[0]) * (counts[0] / counts) ** (1 / topologies[0].dim)
 
 
 def _size(solution: Solution) -> float:
@@ -143,12 +154,13 @@ def _size(solution: Solution) -> float:
     return float(max(mesh.comm.allgather(mesh.h(mesh.topology.dim, cells).max(initial=0))))
 
 
-def _distance(coarse: Solution, fine: Solution) -> float:
-    """The L2 distance on the fine mesh, whose space holds the coarse one."""
-    space = fine._space
-    start = sum(space.comm.allgather(len(space.order))[: space.comm.rank])
-    values = coarse(linalg.gather_vector(space.comm, space.points))[start : start + len(space.order)]
-    return space.l2_error(fine._result.trace - values, fine.problem._datum(0, "exact"))
+def _distance(coarse: Solution, fine: Solution, halving: bool) -> float:
+    """The L2 distance on the fine mesh. If edges were halved, the coarse solution is taken into its space."""
+    space, other = fine._space, coarse.u
+    if not halving:
+        return space.l2_error(fine._result.trace, Datum("u", other, zero_outside=True))
+    values = transfer.values_at(other, other.function_space.mesh, np.pad(space.points, ((0, 0), (0, 3 - space.dim))))[0]
+    return space.l2_error(fine._result.trace - values[:, 0].real, fine.problem._datum(0, "exact"))
 
 
 def _refined(problem: Problem, times: int) -> Problem:
@@ -156,25 +168,18 @@ def _refined(problem: Problem, times: int) -> Problem:
         raise InputError(f"problem must be a dolfrac.Problem, or a function that makes one, not {problem!r}.")
     if not times:
         return problem
-    tied = [problem.f, problem.diffusion, problem.reaction, problem.region, problem.neumann]
-    tied += [part for value in tied if isinstance(value, list | tuple) for part in value]
-    if any(isinstance(value, ufl.core.expr.Expr | dolfinx.mesh.MeshTags) for value in tied):
-        raise InputError(
-            "UFL, Functions and MeshTags belong to one mesh. Give study a function from the level to a Problem."
-        )
+    if _holds_mesh_tags([problem.region, problem.neumann]):
+        raise InputError("MeshTags belong to one mesh. Give study a function from the level to a Problem.")
     domain = problem.domain
     if isinstance(domain, Box):
+        domain.require_unmoved()
         domain = Box(domain.bounds, [count * 2**times for count in domain.cells], comm=domain.comm)
-    elif recipe := attachments(domain).recipe:
-        with warnings.catch_warnings(action="ignore", category=DolfracWarning):
-            domain = read_mesh(**recipe | {"refine": recipe["refine"] + times}, comm=domain.comm)
     else:
-        dim = domain.topology.dim
-        require_room(
-            problem._comm, domain.topology.index_map(dim).size_global * 2 ** (dim * times), dim, "Use fewer levels."
-        )
-        for _ in range(times):
-            for entities in range(1, dim):
-                domain.topology.create_entities(entities)
-            domain = dolfinx.mesh.uniform_refine(domain) if dim > 1 else dolfinx.mesh.refine(domain)[0]
+        domain = halved(domain, times)
     return dataclasses.replace(problem, domain=domain)
+
+
+def _holds_mesh_tags(value: object) -> bool:
+    if isinstance(value, list | tuple | set):
+        return any(map(_holds_mesh_tags, value))
+    return isinstance(value, dolfinx.mesh.MeshTags)

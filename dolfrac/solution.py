@@ -51,14 +51,17 @@ class Solution:
 
     def __call__(self, points: Any) -> Array:
         """u at points of shape (n, d)."""
+        warn(self._moved())
         return self._space.sampler(points)(self._result.trace)
 
     def extended(self, points: Any) -> Array:
         """The extension U(x, y) at points of shape (n, d + 1), whose last coordinate is y >= 0."""
+        warn(self._moved())
         return self._extension(points)
 
     def l2_error(self, exact: Any) -> float:
         """The L2 distance to `exact`, which may take any form that f may."""
+        warn(self._moved())
         return self._space.l2_error(self._result.trace, self.problem._datum(exact, "exact"))
 
     def slice(self, axes: Sequence[int] = (0, 1), at: Any = None) -> fem.Function:
@@ -83,16 +86,24 @@ class Solution:
         With `axes` or `at`, and always in more than three dimensions, it writes that `slice`. An earlier
         file is replaced only once the new one is complete.
         """
+        warn(self._moved())
         files.save(path, self._field(extended, axes, at)[0])
 
     def plot(
         self, path: str | PathLike[str] | None = None, *, extended: bool = False, axes: Any = None, at: Any = None
     ) -> None:
         """Draw what `save` would write: into a picture file, or without `path` in a window."""
+        warn(self._moved())
         report = self.report
         title = f"{report['operator']} operator, s = {report['s']:g} ({report['method']}, {report['solver']})"
         field, labels, remark = self._field(extended, axes, at)
         pictures.plot(path, field, title + remark, labels)
+
+    def _moved(self) -> list[str]:
+        return [
+            "The mesh's coordinates were changed after the solve. The values of u have moved with the nodes, and do "
+            "not solve the problem on the mesh as it is now. For that, solve again."
+        ] * self._space.placement.moved()
 
     def _field(self, extended: bool, axes: Any, at: Any) -> tuple[fem.Function | Layered, list[str] | None, str]:
         """What to write, the names of its axes if they are not the usual ones, and a remark for a title."""

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from dolfrac.classical.family import Family
 from dolfrac.domains import fields
 from dolfrac.domains.box import Domain, dimension
 from dolfrac.domains.data import as_datum
+from dolfrac.domains.placement import Following
+from dolfrac.domains.resolution import load_warnings
 from dolfrac.errors import InputError, warn
 from dolfrac.extension import partition
 from dolfrac.parallel import Array
@@ -21,6 +24,8 @@ from dolfrac.problem import Problem
 
 class SpectralOperator:
     """(-div(diffusion grad) + reaction)^s on a domain, for many f and many s. All its methods are collective.
+
+    If the mesh's coordinates are changed, the next call sets it up again.
 
     Args:
         s: The order that `solve` and `apply` use unless they are given one.
@@ -35,41 +40,44 @@ class SpectralOperator:
         self._s = None if s is None else checks.number("s", s, 0, 1)
         self._tol = checks.number("tol", tol, 0, 1)
         problem = Problem(domain, 0.5, 0.0, "spectral", **options)
-        with parallel.working(problem._comm):
-            self._space = space = problem._mesh_space()
-            self._spectrum = space.spectrum()
-            self._family = None if space.sides else Family(space)
-        self.V: fem.FunctionSpace = space.V
         self._domain, self._dim = domain, dimension(domain)
-        self._shifts: Array | None = None
-        self._last: tuple[Array, Array | None] | None = None  # a load, and its solutions for the common shifts
+        self._powers = Following(domain, partial(_Powers, problem, self._tol), lambda powers: powers.space.mesh)
+        self._current()
+
+    def _current(self) -> "_Powers":
+        """The set-up for the mesh as it lies now."""
+        powers = self._powers.current()
+        self.V: fem.FunctionSpace = powers.space.V
+        return powers
 
     def solve(self, f: Any, s: float | Sequence[float] | None = None) -> Any:
         """The Function u with L^s u = f, or a list of them for a sequence of s. f is as for `Problem`.
 
         The work for one f is shared by all s, in one call or in consecutive ones.
         """
-        orders, space = self._orders(s), self._space
-        f = fields.resolved(self._domain, f)
+        orders, powers = self._orders(s), self._current()
+        space, f = powers.space, fields.resolved(self._domain, f)
         if len(orders) > 1 and isinstance(f, str) and re.search(r"\bs\b", f):  # then nothing can be shared
             return [self.solve(f, order) for order in orders]
         with parallel.working(space.comm):
-            load = space.load(as_datum(f, "f", self._dim, orders[0] if len(orders) == 1 else None))
-            solutions = self._inverse_powers(load, orders)
+            datum = as_datum(f, "f", self._dim, orders[0] if len(orders) == 1 else None)
+            solutions = powers.inverse(space.load(datum), orders)
+            warn(load_warnings(space, datum))
             warn(space.rounding_warnings(solutions[np.argmax(orders)], max(orders), self._tol))
             found = [space.function(values) for values in solutions]
         return found if np.ndim(s) else found[0]  # type: ignore[arg-type]
 
     def apply(self, u: fem.Function, s: float | Sequence[float] | None = None) -> Any:
         """The Function L^s u, or a list of them. apply(solve(f)) is the L2 projection of f on the space."""
-        orders, space = self._orders(s), self._space
+        orders, powers = self._orders(s), self._current()
+        space = powers.space
         if not isinstance(u, fem.Function) or u.function_space.mesh is not space.mesh or u.ufl_shape:
             raise InputError("apply needs a scalar Function on the operator's mesh. Make it in operator.V.")
         with parallel.working(space.comm):
             values = space.unknowns_of(u)
             # L^s u = L^(s - 1) (L u), and the load of L u is K u.
             load = linalg.multiplier(space.stiffness)(values)
-            found = [space.function(each, "f") for each in self._inverse_powers(load, [1 - order for order in orders])]
+            found = [space.function(each, "f") for each in powers.inverse(load, [1 - order for order in orders])]
         return found if np.ndim(s) else found[0]  # type: ignore[arg-type]
 
     def _orders(self, s: Any) -> list[float]:
@@ -80,8 +88,21 @@ class SpectralOperator:
             raise InputError("The sequence of s is empty. Give at least one.")
         return orders
 
-    def _inverse_powers(self, load: Array, orders: list[float]) -> Array:
-        space, family, spectrum, tol = self._space, self._family, self._spectrum, self._tol / 4
+
+class _Powers:
+    """Negative powers of a problem's operator, with all that they share."""
+
+    def __init__(self, problem: Problem, tol: float) -> None:
+        with parallel.working(problem._comm):
+            self.space = space = problem._mesh_space()
+            self._spectrum = space.spectrum()
+            self._family = None if space.sides else Family(space)
+        self._tol = tol
+        self._shifts: Array | None = None
+        self._last: tuple[Array, Array | None] | None = None  # a load, and its solutions for the common shifts
+
+    def inverse(self, load: Array, orders: list[float]) -> Array:
+        space, family, spectrum, tol = self.space, self._family, self._spectrum, self._tol / 4
         if family is None:
             return np.array([space.slabs.sine_filter(lambda lam, s=s: lam**-s)(load) for s in orders])  # type: ignore[misc]
         again = space.comm.allreduce(self._last is not None and np.array_equal(load, self._last[0])) == space.comm.size

@@ -16,6 +16,7 @@ from dolfrac.domains import cells as reference
 from dolfrac.domains.attachments import Attachments, Origin, attach
 from dolfrac.domains.cells import coordinate_count
 from dolfrac.domains.distribute import create_mesh, require_room
+from dolfrac.domains.placement import Placement
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array, Comm
 
@@ -47,6 +48,8 @@ class Box:
         if max(self._cells) > most:
             raise InputError(f"A side of this box may have up to {most:,} cells, not {max(self._cells):,}. Use fewer.")
         self._comm = comm
+        self._placement = Placement()
+        self._halved: tuple[dolfinx.mesh.Mesh, Placement] | None = None
 
     @property
     def bounds(self) -> tuple[tuple[float, float], ...]:
@@ -72,11 +75,23 @@ class Box:
         """The DOLFINx mesh, on which f may be a UFL expression or a Function. Collective."""
         if self.dim > 3:
             raise InputError(f"DOLFINx meshes have at most 3 dimensions, and this box has {self.dim}.")
-        return tensor_mesh(parallel.lasting(self.comm), [self._grid(axis) for axis in range(self.dim)])
+        mesh = tensor_mesh(parallel.lasting(self.comm), [self._grid(axis) for axis in range(self.dim)])
+        self._placement = Placement(mesh)
+        return mesh
 
-    @cached_property
+    def require_unmoved(self) -> None:
+        """Refuse a box whose `mesh` no longer has its `bounds` and uniform cells. Collective."""
+        if self._placement.moved():
+            raise InputError(
+                "The coordinates of box.mesh were changed, so it is no longer the mesh of this Box. "
+                "Give box.mesh itself as the domain, or make a new Box with the bounds that you want."
+            )
+
+    @property
     def _triangles(self) -> dolfinx.mesh.Mesh:
         """The mesh of a rectangle with each cell halved. It is made directly, since boxes can be large."""
+        if self._halved and not self._halved[1].moved():
+            return self._halved[0]
         comm = parallel.lasting(self.comm)
         mesh = tensor_mesh(comm, [self._grid(0), self._grid(1)], halved=True)
         made = mesh.topology.original_cell_index - 2 * parallel.share(comm, math.prod(self.cells)).start
@@ -91,6 +106,7 @@ class Box:
             )
 
         attach(mesh, Attachments(origin=Origin(parents), generation=1))
+        self._halved = mesh, Placement(mesh)
         return mesh
 
     def _grid(self, axis: int) -> Array:

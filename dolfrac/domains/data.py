@@ -1,7 +1,7 @@
 """Functions that users give: numbers, formulas, callables, UFL expressions and Functions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
 
@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 
 from dolfrac import checks, expression, parallel
 from dolfrac.domains import cells as reference
+from dolfrac.domains import transfer
 from dolfrac.domains.attachments import attachments
 from dolfrac.errors import InputError
 from dolfrac.parallel import Array
@@ -22,10 +23,14 @@ _CHUNK = 50_000  # cells whose quadrature points are held at once
 
 @dataclass(frozen=True)
 class Datum:
-    """A real scalar function with a name for messages. `source` is a formula, a callable or UFL."""
+    """A real scalar function with a name for messages. `source` is a formula, a callable or UFL.
+
+    With `zero_outside`, a Function is 0 beyond its mesh; otherwise that mesh must cover the domain.
+    """
 
     name: str
     source: expression.Node | Callable[[Array], Any] | ufl.core.expr.Expr
+    zero_outside: bool = False
 
     @property
     def is_ufl(self) -> bool:
@@ -64,33 +69,64 @@ class Datum:
         points = function.function_space.element.interpolation_points
         dofs = function.function_space.dofmap.list
         evaluate = self._evaluator(mesh, points) if self.is_ufl else None
-        basis = geometry_element(mesh).tabulate(0, points)[0, :, :, 0]
+        if self.is_ufl and evaluate is None:
+            evaluate = self._transferred(mesh, points, degree, scheme)
         count = mesh.topology.index_map(mesh.topology.dim).size_local
         with parallel.together(mesh.comm):
             for start in range(0, count, _CHUNK):
                 cells = np.arange(start, min(start + _CHUNK, count), dtype=np.int32)
-                if evaluate is None:
-                    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
-                    values = self((corners.transpose(2, 0, 1) @ basis.T).reshape(3, -1))
-                else:
-                    values = self.checked(evaluate(cells))
+                values = self.checked(evaluate(cells)) if evaluate else self(_mapped(mesh, cells, points))
                 function.x.array[dofs[cells].ravel()] = values.ravel()
         return function
 
-    def _evaluator(self, mesh: Mesh, points: Array) -> Callable[[Array], Array]:
-        """The map from cells to a UFL expression's values at their reference `points`. Collective."""
-        if all(domain == mesh.ufl_domain() for domain in ufl.domain.extract_domains(self.source)):
-            inputs = [*ufl.algorithms.extract_coefficients(self.source)]
-            inputs += ufl.algorithms.analysis.extract_constants(self.source)
-            dtype = inputs[0].dtype if inputs else default_scalar_type
+    def _transferred(self, mesh: Mesh, points: Array, degree: int, scheme: str) -> Callable[[Array], Array]:
+        """Like `_evaluator`, for UFL on any meshes, at the `points` of a quadrature rule. Collective."""
+        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+        x = _mapped(mesh, cells, points).T
+
+        def sampled(part: ufl.core.expr.Expr, home: Mesh) -> Array:
+            values, covered = transfer.values_at(part, home, x)
+            with parallel.together(mesh.comm):
+                if not (self.zero_outside or covered.all()):
+                    place = ", ".join(f"{each:.6g}" for each in x[covered.argmin(), : reference.coordinate_count(mesh)])
+                    raise InputError(
+                        f"{self.name} lives on another mesh, which does not cover the domain near ({place}). "
+                        "Give it on a mesh that does, in the same units and position."
+                    )
+                return self.checked(values)
+
+        def stand_in(part: ufl.core.expr.Expr, home: Mesh) -> fem.Function:
+            element = basix.ufl.quadrature_element(mesh.basix_cell(), part.ufl_shape, scheme, degree)
+            function, values = fem.Function(fem.functionspace(mesh, element), dtype=np.float64), sampled(part, home)
+            dofs = function.function_space.dofmap.list[cells].ravel()
+            function.x.array.reshape(-1, values.shape[1])[dofs] = values
+            return function
+
+        expression = transfer.rebuilt(self.name, self.source, mesh, stand_in)
+        if isinstance(expression, fem.Function):
+            return lambda cells: expression.x.array[expression.function_space.dofmap.list[cells]]
+        compiled = fem.Expression(expression, points, comm=mesh.comm, dtype=np.float64)
+        return lambda cells: compiled.eval(mesh, cells)
+
+    def _evaluator(self, mesh: Mesh, points: Array) -> Callable[[Array], Array] | None:
+        """The map from cells to a UFL expression's values at their reference `points`. Collective.
+
+        There is none unless it lives on `mesh`, or one that `mesh` was cut from, in one type of double precision.
+        """
+        functions = ufl.algorithms.extract_coefficients(self.source)
+        dtypes = {
+            np.dtype(each.dtype) for each in (*functions, *ufl.algorithms.analysis.extract_constants(self.source))
+        }
+        dtype = dtypes.pop() if dtypes else default_scalar_type
+        if dtypes or dtype not in (np.float64, np.complex128):
+            return None
+        at_home = all(function.function_space.mesh.topology is mesh.topology for function in functions)
+        if at_home and all(domain == mesh.ufl_domain() for domain in ufl.domain.extract_domains(self.source)):
             compiled = fem.Expression(self.source, points, comm=mesh.comm, dtype=dtype)
             return lambda cells: compiled.eval(mesh, cells.astype(np.int32)).reshape(len(cells), len(points))
         origin = attachments(mesh).origin
         if origin is None:
-            raise InputError(
-                f"{self.name} lives on another mesh than the problem. "
-                "Define it on the problem's mesh, which for a Box is box.mesh."
-            )
+            return None
         # Cells were cut from their parents in a few ways. Evaluate for all ways, and pick each cell's own.
         whole, parents, corners = origin.parents()
         ways = np.unique(np.concatenate(mesh.comm.allgather(np.unique(corners, axis=0))), axis=0)
@@ -98,9 +134,17 @@ class Datum:
         weights = reference.shape_functions(mesh.topology.cell_name(), ways.shape[1], points)
         inside = weights @ reference.nodes(whole.topology.cell_name(), 1)[ways]
         evaluate = self._evaluator(whole, inside.reshape(-1, points.shape[1]))
+        if evaluate is None:
+            return None
         return lambda cells: evaluate(parents[cells]).reshape(len(cells), len(ways), -1)[
             np.arange(len(cells)), way[cells]
         ]
+
+
+def _mapped(mesh: Mesh, cells: Array, points: Array) -> Array:
+    """Where the reference `points` lie in each of the cells, with the shape (3, n)."""
+    basis = geometry_element(mesh).tabulate(0, points)[0, :, :, 0]
+    return (mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].transpose(2, 0, 1) @ basis.T).reshape(3, -1)
 
 
 def geometry_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
@@ -120,10 +164,12 @@ def as_datum(value: Any, name: str, dim: int, s: float | None) -> Datum:
         if value.ufl_shape or ufl.algorithms.extract_arguments(value):
             raise InputError(f"{name} must be a scalar without test or trial functions.")
         return Datum(name, value)
+    if isinstance(value, np.ndarray) and not value.shape:
+        value = value.item()
     if isinstance(value, Number):
         return Datum(name, expression.Node(value=checks.number(name, value)))
     if hasattr(type(value), "u") and hasattr(value, "problem"):  # a Solution, which is called with points as rows
-        return as_datum(value.u, name, dim, s)
+        return replace(as_datum(value.u, name, dim, s), zero_outside=value.problem.operator == "integral")
     if callable(value) and not isinstance(value, ufl.Form):
         return Datum(name, value)
     raise InputError(

@@ -87,12 +87,20 @@ class GridSpace(Space):
             x[:lead] = [[rule[0][i]] for rule, i in zip(rules, index, strict=False)]
             yield index, lead, f(x).reshape(counts[lead:])
 
-    def _rules(self, for_load: bool) -> list[tuple[Array, Array, sp.csr_array]]:
-        count = 3 if math.prod(self.sides.box.cells) * 3**self.dim <= MAX_EVALUATIONS / 10 else 2
-        return [self.sides.rule(axis, 0 if for_load and self.sides.lumped else count) for axis in range(self.dim)]
+    @property
+    def _gauss_order(self) -> int:
+        return 3 if math.prod(self.sides.box.cells) * 3**self.dim <= MAX_EVALUATIONS / 10 else 2
+
+    @property
+    def load_order(self) -> int:
+        """The number of Gauss points along a cell at which f is taken, or 0 for the nodes."""
+        return 0 if self.sides.lumped else self._gauss_order
+
+    def _rules(self, order: int) -> list[tuple[Array, Array, sp.csr_array]]:
+        return [self.sides.rule(axis, order) for axis in range(self.dim)]
 
     def load(self, f: Datum) -> Array:
-        rules, whole = self._rules(for_load=True), np.zeros(self.sides.shape)
+        rules, whole = self._rules(self.load_order), np.zeros(self.sides.shape)
         tests = [
             sp.csr_array(hats * (weights * np.ptp(ends))[:, None])
             for (_, weights, hats), ends in zip(rules, self.sides.box.bounds, strict=True)
@@ -104,7 +112,7 @@ class GridSpace(Space):
         return parallel.total(self.comm, whole)[self._rows].ravel()
 
     def l2_error(self, values: Array, exact: Datum) -> float:
-        rules, total = self._rules(for_load=False), 0.0
+        rules, total = self._rules(self._gauss_order), 0.0
         whole, hats = linalg.gather_vector(self.comm, values).reshape(self.sides.shape), [rule[2] for rule in rules]
         with parallel.together(self.comm):
             for index, lead, known in self._chunks(exact, rules):

@@ -23,6 +23,7 @@ from dolfrac.domains.coefficients import Elliptic, as_diffusion
 from dolfrac.domains.data import Datum, as_datum, geometry_element
 from dolfrac.domains.derived import simplicial
 from dolfrac.domains.flat import Frame, flat_frame, required
+from dolfrac.domains.placement import Placement
 from dolfrac.domains.sampling import as_points, interpolator
 from dolfrac.domains.sides import Sides
 from dolfrac.domains.slabs import Slabs
@@ -57,6 +58,7 @@ class MeshSpace(Space):
         self.plain, self._lumped = not lumped and self._elliptic.is_laplacian, lumped
         self.zero_outside = zero_outside
         if box:
+            box.require_unmoved()
             self.split = simplices and box.dim == 2
             self.mesh = box._triangles if self.split else box.mesh
         else:
@@ -66,7 +68,7 @@ class MeshSpace(Space):
             self.mesh = simplicial(mesh) if simplices else mesh
             self.warnings = quality.with_seams(attachments(self.mesh).warnings, seams)
             self.fresh_warnings = quality.unsaid(self.warnings, attachments(mesh).warnings)
-        self.dim = coordinate_count(self.mesh)
+        self.dim, self.placement = coordinate_count(self.mesh), Placement(self.mesh)
         self.V = fem.functionspace(self.mesh, ("Lagrange", self.degree))
         self.labels = input_nodes(self.V)
         self.unknowns = Unknowns(self.V, self._fixed())
@@ -168,8 +170,12 @@ class MeshSpace(Space):
             with parallel.together(self.comm):
                 values = f(np.pad(self.points, ((0, 0), (0, 3 - self.dim))).T)
             return values * self.unknowns.vector(v * self._form_dx(1))
-        rule = (1, "GLL") if self._lumped else (max(2 * self.degree + 3, self._quadrature(0)), "default")
-        return self.unknowns.vector(f.at_quadrature(self.mesh, *rule) * v * self.dx(*rule))
+        return self.unknowns.vector(f.at_quadrature(self.mesh, *self.load_rule) * v * self.dx(*self.load_rule))
+
+    @property
+    def load_rule(self) -> tuple[int, str]:
+        """The degree and the scheme of the quadrature of f."""
+        return (1, "GLL") if self._lumped else (max(2 * self.degree + 3, self._quadrature(0)), "default")
 
     def spectrum(self, sharp: bool = False) -> tuple[float, float]:
         if self.sides:

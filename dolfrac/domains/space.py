@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from dolfrac import linalg, parallel
 from dolfrac.domains.data import Datum
+from dolfrac.domains.placement import Placement
 from dolfrac.domains.sides import Sides
 from dolfrac.domains.slabs import Slabs
 from dolfrac.parallel import Array, Comm
@@ -22,6 +23,7 @@ class Space:
     Attributes:
         size: The number of unknowns on all ranks.
         order: Labels of this rank's unknowns, whose order no partition changes.
+        placement: Tells whether its mesh has moved since it was made.
         sides: The structure of a box whose matrices sines diagonalise, or None.
         warnings: Those of the mesh; `fresh_warnings` are the ones that reading it did not give already.
     """
@@ -30,6 +32,7 @@ class Space:
     size: int
     dim: int
     order: Array
+    placement = Placement()
     sides: Sides | None = None
     warnings: tuple[str, ...] = ()
     fresh_warnings: tuple[str, ...] = ()
