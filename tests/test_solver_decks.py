@@ -133,7 +133,7 @@ def test_what_gmsh_exports_has_the_measure_that_gmsh_finds(dim, recombine, order
 )
 def test_what_meshio_writes(name, options, tmp_path):
     points, triangles = jittered_square(4)
-    points = np.column_stack([(64 * points).round() / 64 - 0.5, 0 * points[:, 0]])
+    points = np.column_stack([(16 * points).round() / 16 - 0.5, 0 * points[:, 0]])
     meshio.Mesh(points, [("triangle", triangles)]).write(tmp_path / name, **options)
     raw = parsed(tmp_path / name)
     assert raw.points[raw.blocks[0].nodes] == pytest.approx(points[triangles])
@@ -355,7 +355,7 @@ def test_triangle_and_tetgen_of_order_two_with_markers(dim, base, tmp_path):
 
 MFEM = "MFEM mesh v1.0\n# a\ndimension\n2\nelements\n1\n4 3 0 1 2 3\nboundary\n1\n5 1 1 2\n"
 MFEM += "vertices\n4\n2\n0 0\n2 0\n2 1\n0 1\n"
-FREEFEM = "4 2 1\n0 0 1\n2 0 1\n2 1 1\n0 1 1\n1 2 3 4\n1 3 4 4\n2 3 5\n"
+FREEFEM = "4 2 3\n0 0 1\n2 0 1\n2 1 1\n0 1 1\n1 2 3 4\n1 3 4 4\n1 2 6\n3 4 6\n2 3 5\n"
 
 
 @pytest.mark.parametrize(("name", "text"), [("a.mesh", MFEM), ("a.msh", FREEFEM)])
@@ -385,6 +385,7 @@ def with_cards(cards):
         ("a.bdf", with_cards("GRID,10,4"), "coordinate system 4"),
         ("a.bdf", with_cards("CQUAD4 5 1 1 2 5 4"), "set off by blanks"),
         ("a.bdf", with_cards("CQUAD8,5,1,1,3,9,7,2,6,+A\nPSHELL,1\n+A,8,4"), "continuation"),
+        ("a.bdf", with_cards("CQUAD8,5,1,1,3,9,7,2,6,,8,4"), "after its continuation field"),
         ("a.su2", "NZONE= 2\nIZONE= 1\nNDIME= 2", "NZONE"),
         ("a.node", "1 2 0 0\n1 0 0", ".ele file is missing"),
         ("a.mesh", "MFEM NURBS mesh v1.0\n", "MFEM NURBS mesh"),

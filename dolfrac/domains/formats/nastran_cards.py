@@ -9,7 +9,7 @@ from dolfrac.domains.formats import decks
 from dolfrac.domains.formats.source import Source, UnsupportedError
 from dolfrac.parallel import Array
 
-_COMMENT = r"\$.*|\n(?://|#).*"
+_COMMENT = r"[$\n](?:(?<=\$)|//|#).*"  # from $ on, and lines that start with // or #
 _INCLUDE = r"""\n[ \t]*(?i:include)\b[ \t,]*(?:'([^']*)'|"([^"]*)"|(\S+)).*"""
 _WIDEST = 40  # characters of a free field
 _BLANK = ord(" ")
@@ -59,6 +59,11 @@ class Cards:
         lines = np.arange(len(heads))
         marks = _words(self._field(lines, self._widths, 8))
         runs_on = self._is_free & np.isin(marks.astype("S1"), list(np.frombuffer(b"0123456789.-", "S1")))
+        overlong = np.flatnonzero(self._is_free & ~runs_on & (self._comma_counts > self._widths + 1))
+        beyond = _words(
+            self._cut(self._commas[self._first_comma[overlong] + self._widths[overlong] + 1], self._stops[overlong])
+        )
+        overlong = overlong[np.char.strip(beyond, b", ") != b""]
         self._widths = np.where(runs_on, self._comma_counts, self._widths)
         self._first_field = np.append(0, np.cumsum(self._widths))
 
@@ -66,19 +71,22 @@ class Cards:
         self._cards = np.append(np.flatnonzero(begins), len(heads))
         kinds, self._kinds = np.unique(np.char.rstrip(heads[begins], b"* "), return_inverse=True)
         self.names: list[str] = [kind.decode() for kind in kinds]
-        self._replicated = np.flatnonzero(np.char.startswith(heads, b"="))
 
         labels, marks = (np.char.lstrip(words, b"+* ") for words in (heads, marks))
         strays = np.flatnonzero(~begins & (labels != b"") & (labels != np.roll(marks, 1)))
-        self._interrupted = np.flatnonzero(np.isin(marks, labels[strays]) & (marks != np.roll(labels, -1)))
+        interrupted = np.flatnonzero(np.isin(marks, labels[strays]) & (marks != np.roll(labels, -1)))
+        self._unread_lines = {  # they matter only in the cards that are asked for
+            _REPLICATION: np.flatnonzero(np.char.startswith(heads, b"=")),
+            "a continuation line does not follow its card. Sort the bulk data": interrupted,
+            "a line goes on after its continuation field. Break it there": overlong,
+        }
 
     def named(self, name: str) -> Array:
         """The numbers of the cards with this name."""
         cards = np.flatnonzero(self._kinds == self.names.index(name)) if name in self.names else np.zeros(0, int)
-        if np.isin(np.searchsorted(self._cards, self._replicated, side="right") - 1, cards).any():
-            raise UnsupportedError(f"{name}: {_REPLICATION}")
-        if np.isin(np.searchsorted(self._cards, self._interrupted, side="right") - 1, cards).any():
-            raise UnsupportedError(f"a continuation line does not follow its {name} card. Sort the bulk data")
+        for reason, lines in self._unread_lines.items():
+            if np.isin(np.searchsorted(self._cards, lines, side="right") - 1, cards).any():
+                raise UnsupportedError(f"in its {name} cards, {reason}")
         return cards
 
     def integers(self, cards: Array, field: int, blank: int = 0) -> Array:
@@ -98,7 +106,7 @@ class Cards:
         if "=" in text or "*" in text:
             raise UnsupportedError(_REPLICATION)
         if dtype is float:
-            text = re.sub(r"(?<=[\d.])(?=[+-])", "E", text)  # 1.5-3 is 0.0015
+            text = re.sub(r"[+-](?<=[\d.].)", r"E\g<0>", text)  # 1.5-3 is 0.0015
         found = decks.numbers(text, dtype)[0]
         if len(found) != filled.sum():
             raise ValueError(f"a field of a {self.names[self._kinds[cards[0]]]} card holds two numbers")
@@ -118,10 +126,11 @@ class Cards:
         stops = np.minimum(stops, self._stops[lines])
         if longest == _WIDEST and (stops - starts > _WIDEST).any():
             raise UnsupportedError(f"a free field has more than {_WIDEST} characters. Shorten it")
-        return self._cut(np.minimum(starts, stops), np.minimum(stops, starts + longest))
+        return self._cut(np.minimum(starts, stops), stops, longest)
 
-    def _cut(self, starts: Array, stops: Array) -> Array:
+    def _cut(self, starts: Array, stops: Array, longest: int = _WIDEST) -> Array:
         """A row of characters for each range, which ends in at least one blank."""
+        stops = np.minimum(stops, starts + longest)
         width = int((stops - starts).max(initial=0)) + 1
         characters = sliding_window_view(self._bytes, width)[starts]
         characters[np.arange(width) >= (stops - starts)[:, None]] = _BLANK

@@ -28,7 +28,7 @@ FORMATS = (
     Format("su2", (".su2",)),
     Format("triangle", (".node", ".ele")),
     Format("mfem", (), rb"\s*MFEM (?:\w+ )?mesh v"),
-    Format("freefem", (), rb"\s*\d+ +(?!(?:3|4|6|10) +\d\s)\d+ +\d+ *\r?\n(?:(?: *[-+.\de]+ ){2,3} *-?\d+\s*\n){3}"),
+    Format("freefem", (), rb"\s*\d+ +\d+ +(?![0-2]\s)\d+ *\r?\n(?:(?: *[-+.\de]+ ){2,3} *-?\d+\s*\n){3}"),
     Format("xdmf", (".xdmf", ".xmf")),
     Format("geo", (".geo",), is_geometry=True),
     Format("cad", (".step", ".stp", ".iges", ".igs", ".brep", ".brp"), is_geometry=True),
