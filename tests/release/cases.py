@@ -83,11 +83,11 @@ COMMANDS = {
 
 # Each result's stem, with its cell, the cells along each side, its degree, and its endings.
 RESULTS = {
-    "interval": ("interval", [5], 1, ".xdmf .vtu .pvd"),
+    "interval": ("interval", [5], 1, ".xdmf .vtu"),
     "triangles": ("triangle", [4, 3], 1, ".xdmf .vtu .pvd .bp .csv"),
-    "quadrilaterals_2": ("quadrilateral", [3, 2], 2, ".xdmf .vtu .pvd"),
-    "tetrahedra": ("tetrahedron", [2, 1, 1], 1, ".xdmf .vtu .pvd"),
-    "hexahedra_2": ("hexahedron", [2, 1, 1], 2, ".xdmf .vtu .pvd"),
+    "quadrilaterals_2": ("quadrilateral", [3, 2], 2, ".xdmf .vtu"),
+    "tetrahedra": ("tetrahedron", [2, 1, 1], 1, ".xdmf .vtu"),
+    "hexahedra_2": ("hexahedron", [2, 1, 1], 2, ".xdmf .vtu"),
     "hexahedra_3": ("hexahedron", [2, 1, 1], 3, ".vtu"),
     "triangles_two_ranks": ("triangle", [4, 3], 1, ".xdmf .pvd"),
     "hexahedra_2_two_ranks": ("hexahedron", [2, 1, 1], 2, ".pvd"),

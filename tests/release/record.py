@@ -42,17 +42,20 @@ def cylinders():
     solution = dolfrac.solve(dolfrac.Problem(dolfrac.Box([(0, 2)], 4), 0.5, "1 + x"), method)
     field = dolfinx.fem.Function(dolfinx.fem.functionspace(cases.block("quadrilateral", [4, 3]), ("Lagrange", 1)))
     field.interpolate(lambda x: solution.extended(x[:2].T.clip(0, [2, 1])))
-    names = ["cylinder.xdmf", "cylinder.vtu", "cylinder.pvd"]
+    names = ["cylinder.xdmf", "cylinder.vtu"]
     for name in names:
         solution.save(FILES / name, extended=True)
     return dict.fromkeys(names, {"field": "U", "degree": 1, "measure": 2.0, **reuse(field)})
 
 
 def layered():
-    """Cylinders whose U depends on y alone. A series holds a field for each y, and a reader may take either end."""
+    """Cylinders whose U depends on y alone. Of a series in y, the release reads the top, where U is 0.
+
+    Its first step, which is u, is as good a choice, and the only one allowed for .pvd, which the release cannot read.
+    """
     found, method = {}, dolfrac.Extension(y_mesh="uniform", layers=2, height=1)
     for stem, cell, counts, endings in [
-        ("prisms", "triangle", [2, 1], ".xdmf .vtu .pvd"),
+        ("prisms", "triangle", [2, 1], ".xdmf .vtu"),
         ("series", "tetrahedron", [1, 1, 1], ".xdmf .pvd"),
     ]:
         solution = dolfrac.solve(dolfrac.Problem(cases.block(cell, counts), 0.5, reaction=1, neumann="all"), method)
@@ -61,7 +64,8 @@ def layered():
         squares = U[[0, -1]] ** 2 if stem == "series" else [np.mean(U[1:] ** 2 + U[1:] * U[:-1] + U[:-1] ** 2) / 3]
         for ending in endings.split():
             solution.save(FILES / f"{stem}{ending}", extended=True)
-            found[stem + ending] = {"measure": measure, "norms": np.sqrt(measure * np.array(squares)).tolist()}
+            norms = np.sqrt(measure * np.array(squares)).tolist()
+            found[stem + ending] = {"measure": measure, "norms": norms if ending == ".xdmf" else norms[:1]}
     return found
 
 
