@@ -26,10 +26,10 @@ def thicknesses(points: Array, boundary: Array, opposite: Array) -> Array:
     return result
 
 
-def sliced(points: Array, triangles: Array, thickness: Array, rate: float) -> tuple[Array, Array]:
+def sliced(points: Array, triangles: Array, boundary: Array, thickness: Array, rate: float) -> tuple[Array, Array]:
     """Points and triangles with layers that grow at `rate`.
 
-    The first len(thickness) points are the domain's. Only edges of its boundary may join two of them.
+    The first len(thickness) points are the domain's. Only the edges `boundary` may join two of them.
     """
     triangles = np.sort(triangles, axis=1)
     touching = triangles[:, 0] < len(thickness)
@@ -39,22 +39,36 @@ def sliced(points: Array, triangles: Array, thickness: Array, rate: float) -> tu
     rays, sides = np.unique(np.hstack([[a, c], second]).T, axis=0, return_inverse=True)
     starts, ends = rays.T
     spans = points[ends] - points[starts]
-    ratios = np.maximum(np.linalg.norm(spans, axis=1) / thickness[starts], 1)
+    ratios = np.maximum(_rises(points, boundary, starts, spans) / thickness[starts], 1)
     cuts = np.rint(np.log(ratios) / np.log1p(rate)).astype(np.int64)
     ray, level = _enumerated(cuts)
     added = points[starts[ray]] + spans[ray] * (1 + rate) ** -(level[:, None] + 1.0)
     before = len(points) + np.cumsum(cuts) - cuts - 1
 
-    def node(ray: Array, level: Array) -> Array:
-        """Counted from the far end of a ray. Beyond its last cut, it is the node on the boundary."""
-        return np.select([level == 0, level <= cuts[ray]], [ends[ray], before[ray] + level], starts[ray])
-
     sides = sides.reshape(2, -1)
-    triangle, level = _enumerated(cuts[sides].max(axis=0) + 1)
-    (left, right), (left_below, right_below) = (node(sides[:, triangle], level + step) for step in (0, 1))
+    deepest = cuts[sides].max(axis=0)
+    triangle, level = _enumerated(deepest + 1)
+    both = sides[:, triangle]
+    last = np.where(b[triangle] < len(thickness), cuts[both], deepest[triangle])
+
+    def nodes(level: Array) -> Array:
+        """Counted from the far ends. Two rays that meet on the boundary must arrive there together."""
+        cut = np.minimum(level, cuts[both])
+        return np.where(level > last, starts[both], np.where(cut == 0, ends[both], before[both] + cut))
+
+    (left, right), (left_below, right_below) = nodes(level), nodes(level + 1)
     halves = np.hstack([[left, right, right_below], [left, right_below, left_below]]).T
     whole = (halves != np.roll(halves, 1, axis=1)).all(axis=1)
     return np.vstack([points, added]), np.vstack([triangles[~touching], halves[whole]])
+
+
+def _rises(points: Array, boundary: Array, starts: Array, spans: Array) -> Array:
+    """How far each ray leads from the two boundary edges at its start. One that grazes them needs few cuts."""
+    neighbours = np.zeros((2, len(points)), dtype=np.int64)
+    neighbours[0, boundary[:, 0]], neighbours[1, boundary[:, 1]] = boundary[:, 1], boundary[:, 0]
+    edges = points[neighbours[:, starts]] - points[starts]
+    along = ((edges * spans).sum(axis=2) / (edges**2).sum(axis=2)).clip(0)
+    return np.linalg.norm(spans - along[..., None] * edges, axis=2).min(axis=0)
 
 
 def _enumerated(counts: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from dolfrac.domains.box import Box, tensor_mesh
 from dolfrac.domains.distribute import create_mesh
 from dolfrac.domains.flat import required
 from dolfrac.domains.mesh_space import MeshSpace
+from dolfrac.domains.quality import mark_checked, place
 from dolfrac.domains.sides import Sides
 from dolfrac.extension import exterior
 from dolfrac.extension.grading import Grading
@@ -30,6 +31,7 @@ class Enlarged:
 
     def __init__(self, inner: MeshSpace, s: float) -> None:
         self.inner, self.grids = inner, None
+        self.warnings: tuple[str, ...] = ()
         comm, box = inner.comm, inner.box
         if box and box.dim > 1:
             steps = Sides(box).steps.tolist()
@@ -43,17 +45,20 @@ class Enlarged:
             return
         points, cells, labels = inner.whole_mesh()
         grading = Grading.around_simplices(points, cells, s)
-        if points.shape[1] == 1:
-            line = exterior.around_intervals(points[:, 0], cells, grading)
-            points, numbers = line[:, None], np.searchsorted(line, points[:, 0])
-            kind, cells = "interval", np.arange(len(line) - 1)[:, None] + [0, 1]
-        else:
-            kind = "triangle"
-            points, cells, numbers = parallel.on_root(comm, lambda: exterior.around_triangles(points, cells, grading))
+        planar, frame = points.shape[1] == 2, required(inner.frame)
+        around = exterior.around_triangles if planar else exterior.around_intervals
+        points, cells, numbers, narrow = parallel.on_root(comm, lambda: around(points, cells, grading))
         cells, points = cells[parallel.share(comm, len(cells))], points[parallel.share(comm, len(points))]
-        mesh = create_mesh(comm, kind, 1, cells, required(inner.frame).placed(points), partition=kind == "triangle")
+        mesh = create_mesh(comm, "triangle" if planar else "interval", 1, cells, frame.placed(points), partition=planar)
+        mark_checked(mesh)  # it is sound as made, and its slivers would pass for seams
         self.space, self._labels = MeshSpace(mesh), numbers[np.searchsorted(labels, inner.order)]
-        self.space.frame = inner.frame
+        self.space.frame = frame
+        if len(narrow):
+            self.warnings = (
+                f"The gap in the domain near {place(frame.placed(narrow[0]))} is much narrower than the cells beside "
+                "it, so the extension may give too small a u there. Refine the mesh along the gap, or use "
+                "method=Nonlocal() (--method nonlocal).",
+            )
 
     @cached_property
     def space(self) -> MeshSpace:

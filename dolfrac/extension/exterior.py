@@ -1,18 +1,35 @@
 """Graded meshes of the space around a domain, for the integral operator."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from dolfrac.errors import InputError
-from dolfrac.extension import boundary_layers
+from dolfrac.extension import boundary_layers, gaps
 from dolfrac.extension.grading import Grading
 from dolfrac.parallel import Array
 
 
-def around_intervals(x: Array, cells: Array, grading: Grading) -> Array:
-    """The sorted nodes of a line that holds the given cells, with the gaps between them filled."""
+class Surrounded(NamedTuple):
+    """A mesh of a domain and its exterior.
+
+    Attributes:
+        numbers: The new number of each of the domain's points.
+        narrow: The places where a gap is too narrow for the domain's cells.
+    """
+
+    points: Array
+    cells: Array
+    numbers: Array
+    narrow: Array
+
+
+def around_intervals(points: Array, cells: Array, grading: Grading) -> Surrounded:
+    """The intervals of a long line that holds the given ones, with the gaps between them filled."""
+    x = points[:, 0]
     ends = np.sort(x[cells], axis=1)
     ends = ends[np.argsort(ends[:, 0])]
     sizes = ends[:, 1] - ends[:, 0]
@@ -22,25 +39,29 @@ def around_intervals(x: Array, cells: Array, grading: Grading) -> Array:
         half = (ends[k + 1, 0] - ends[k, 1]) / 2
         left, right = (grading.steps(size, half) for size in sizes[k : k + 2])
         parts += [ends[k, 1] + left * half / left[-1], ends[k + 1, 0] - right[:-1] * half / right[-1]]
-    return np.unique(np.concatenate(parts))
+    line = np.unique(np.concatenate(parts))
+    intervals = np.arange(len(line) - 1)[:, None] + [0, 1]
+    return Surrounded(line[:, None], intervals, np.searchsorted(line, x), gaps.between_intervals(ends))
 
 
-def around_triangles(points: Array, cells: Array, grading: Grading) -> tuple[Array, Array, Array]:
-    """Points and triangles of a large square that holds the given ones, and each given point's new number."""
+def around_triangles(points: Array, cells: Array, grading: Grading) -> Surrounded:
+    """The triangles of a large square that holds the given ones."""
     points, numbers = np.unique(points, axis=0, return_inverse=True)  # the sides of a slit meet for y > 0
     cells = _counterclockwise(points, numbers[cells])
     edges = _edges(cells)
     outer = ~np.isin(_keys(edges), _keys(edges[:, ::-1]))
     boundary = edges[outer]  # the domain lies on their left
-    extra = _cleared(_scattered(points[boundary], grading), points[boundary])
-    found = _outside(points, boundary, extra)
+    narrow = gaps.between_edges(points, boundary)
     thickness = boundary_layers.thicknesses(points, boundary, cells[:, [2, 0, 1]].ravel()[outer])
-    if np.isinf(thickness).all():
-        return np.vstack([points, extra]), np.vstack([cells, found]), numbers
-    extra = np.vstack([extra, _between_walls(points, boundary, found)])
-    found = _outside(points, boundary, extra)
-    points, found = boundary_layers.sliced(np.vstack([points, extra]), found, thickness, grading.rate)
-    return points, np.vstack([cells, found]), numbers
+    thin = np.isfinite(thickness[boundary]).all(axis=1)
+    extra = _scattered(points[boundary], grading)
+    if thin.any():
+        extra = _cleared(extra, points[boundary[thin]])
+        extra = np.vstack([extra, _between_walls(points, boundary, _outside(points, boundary, extra))])
+    points, found = np.vstack([points, extra]), _outside(points, boundary, extra)
+    if thin.any():
+        points, found = boundary_layers.sliced(points, found, boundary, thickness, grading.rate)
+    return Surrounded(points, np.vstack([cells, found]), numbers, narrow)
 
 
 def _outside(points: Array, boundary: Array, extra: Array) -> Array:
@@ -84,9 +105,8 @@ def _between_walls(points: Array, boundary: Array, triangles: Array) -> Array:
 def _cleared(extra: Array, segments: Array) -> Array:
     """Without the points from which a segment fills over 120 degrees, as they would make a sliver with it."""
     radii = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1) / 2
-    near = KDTree(extra).query_ball_point(segments.mean(axis=1), radii)
-    index = np.concatenate(near).astype(np.int64)
-    towards = np.repeat(segments, list(map(len, near)), axis=0) - extra[index, None]
+    segment, index = gaps.near_pairs(extra, segments.mean(axis=1), radii)
+    towards = segments[segment] - extra[index, None]
     blunt = towards.prod(axis=1).sum(axis=1) <= -np.linalg.norm(towards, axis=2).prod(axis=1) / 2
     return np.delete(extra, index[blunt], axis=0)
 

@@ -53,6 +53,7 @@ class Extension(Layering):
         spectrum = enlarged.spectrum()
         modes = parallel.on_root(space.comm, lambda: self._modes(problem.s, spectrum, tol / 2))
         report, warnings = self._assess(modes, spectrum, tol)
+        warnings += enlarged.warnings
         report["extension"] |= {"enlarged_unknowns": enlarged.size, "split_quadrilaterals": space.split}
         system = ArrowheadSystem(enlarged, load, modes)
         return Discretization(
