@@ -3,6 +3,7 @@
 import errno
 import itertools
 import os
+import re
 import shutil
 import signal
 import tempfile
@@ -98,7 +99,7 @@ def staged(comm: Comm, target: Path) -> Iterator[Path]:
     except DolfracError:
         raise
     except (OSError, RuntimeError) as error:  # DOLFINx raises the second when ADIOS2 fails
-        reason = getattr(error, "strerror", None) or error
+        reason = getattr(error, "strerror", None) or re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip()  # no colours
         raise InputError(
             f"Cannot write '{target}': {reason}. Is the disk full, or is there a limit on files? Choose another place."
         ) from error

@@ -49,6 +49,9 @@ def _on_right_handed_cells(comm: Comm, sampled: fem.Function) -> tuple[fem.Funct
     """A function on the cells as files hold them, and for each of its nodes that of `sampled`. Collective."""
     grid, old = grids.share(sampled), sampled.function_space
     cells = grid.cells[:, np.argsort(grids.vtk_order(grid.kind, grid.degree))]
+    given = old.dofmap.index_map.local_to_global(old.dofmap.list[: len(cells)].ravel())
+    if not comm.allreduce(int((cells.ravel() != given).any())):
+        return sampled, np.arange(len(sampled.x.array))
     mesh = create_mesh(comm, grid.kind, grid.degree, cells, grid.points, partition=False)
     V = fem.functionspace(mesh, old.ufl_element())
     numbers = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, dtype=np.int64)
