@@ -134,9 +134,11 @@ def _add_field(name: str, step: h5py.Group, blocks: dict[str, Block], count: int
 
 def _values(group: h5py.Group, count: int) -> Array:
     """A row for each node or cell. A profile lists those that a part of the values belongs to."""
+    (mesh,) = group.file["ENS_MAA"].values()
+    by_meshio = "with meshio" in str(mesh.attrs.get("DES"))  # it lists the first value of every cell first
     values = np.full((count, max(int(part.attrs.get("NGA", 1)) for part in group.values())), np.nan)
     for profile, part in group.items():
         rows = slice(None) if profile == "MED_NO_PROFILE_INTERNAL" else group.file[f"PROFILS/{profile}/PFL"][()] - 1
-        own = part["CO"][()].reshape(-1, int(part.attrs.get("NGA", 1)))
+        own = part["CO"][()].reshape((-1, int(part.attrs.get("NGA", 1))), order="F" if by_meshio else "C")
         values[rows] = own if own.shape[1] == values.shape[1] else own.mean(axis=1, keepdims=True)
     return values

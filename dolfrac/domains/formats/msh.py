@@ -53,7 +53,8 @@ class _Entities:
     groups: dict[tuple[int, int], Array] = field(default_factory=dict)
     ghosts: set[int] = field(default_factory=set)  # they repeat cells of other partitions
     partitions: dict[tuple[int, int], Array] = field(default_factory=dict)
-    partition_count: int = 0
+    partition_count: int = 0  # format 2 does not give it
+    held: set[int] = field(default_factory=set)  # the partitions that have cells in the file
 
 
 def version(content: bytes) -> str | None:
@@ -75,24 +76,24 @@ def parse(content: bytes, warnings: list[str]) -> RawMesh:
         if sections["Entities"] and content.rstrip().endswith(b"$EndEntities"):
             raise UnsupportedError("it ends after its $Entities, with no cells. Mesh the geometry before saving")
         raise ValueError("it lacks a $Nodes or an $Elements section on lines of its own")
+    entities = _Entities()
     if number < 4:
         nodes = [section.table(int(section.line()), 3) for section in sections["Nodes"]]
         nodes += [_parametric_nodes_2(section) for section in sections["ParametricNodes"]]
-        elements = [part for section in sections["Elements"] for part in _elements_2(section)]
+        elements = [part for section in sections["Elements"] for part in _elements_2(section, entities)]
     else:
         old = number == 4  # 4.0 has shorter headers, with the entity before its dimension, and ints for tags
         nodes = [_nodes_4(section, old) for section in sections["Nodes"]]
-        entities = _Entities()
         for name in ("Entities", "PartitionedEntities"):
             for section in sections[name]:
                 _add_entities_4(entities, section, old, partitioned=name != "Entities")
         elements = [part for section in sections["Elements"] for part in _elements_4(section, entities, old)]
-        held = {int(k) for own in entities.partitions.values() if len(own) == 1 for k in own}
-        if len(held) == 1 < entities.partition_count:
-            warnings.append(
-                f"The file holds only partition {min(held)} of {entities.partition_count}, so the domain is that "
-                "part alone. For the whole, save the mesh with Mesh.PartitionSplitMeshFiles = 0."
-            )
+    if len(entities.held) == 1 and entities.partition_count != 1:
+        total = f" of {entities.partition_count}" if entities.partition_count else ""
+        warnings.append(
+            f"The file holds only partition {min(entities.held)}{total}, so the domain is that part alone. "
+            "For the whole, save the mesh with Mesh.PartitionSplitMeshFiles = 0."
+        )
     if any(int(section.line()) if number < 4 else section.one("u") for section in sections["Periodic"]):
         warnings.append(
             "The mesh has periodic sides ($Periodic), but dolfrac has no periodic boundary condition. "
@@ -137,7 +138,7 @@ def _parametric_nodes_2(section: Section) -> tuple[Array, Array]:
     return rows[:, 0].astype(np.int64), rows[:, 1:]
 
 
-def _elements_2(section: Section) -> Iterator[_Elements]:
+def _elements_2(section: Section, entities: _Entities) -> Iterator[_Elements]:
     expected = int(section.line())
     flat = section.take("i", None)
     if section.order is None:  # tag, type, number of labels, labels, nodes
@@ -151,6 +152,8 @@ def _elements_2(section: Section) -> Iterator[_Elements]:
     for element_type, labels, rows in parts:
         groups = rows_by_value(rows[:, 1]) if labels else {}
         groups.pop(0, None)
+        if labels > 3:  # group, entity, number of partitions, its own partition, those that it is a ghost in
+            entities.held |= set(np.unique(rows[:, 4]).tolist()) - {0}
         yield int(element_type), rows[:, 0], rows[:, 1 + labels :], groups
 
 
@@ -193,5 +196,7 @@ def _elements_4(section: Section, entities: _Entities, old: bool) -> Iterator[_E
         width = 1 + _node_count(element_type)
         rows = section.take("i" if old else "u", count * width).reshape(count, width)
         if key[1] not in entities.ghosts or key in entities.groups or key in entities.partitions:
+            if key in entities.partitions and len(entities.partitions[key]) == 1:
+                entities.held.add(int(entities.partitions[key][0]))
             tags = {int(tag): np.arange(count) for tag in entities.groups.get(key, ())}
             yield int(element_type), rows[:, 0], rows[:, 1:], tags

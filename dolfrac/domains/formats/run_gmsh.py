@@ -1,5 +1,6 @@
 """Meshes a geometry into model.msh in the current folder. A script: it must not load dolfrac, and with it MPI."""
 
+import itertools
 import math
 import os
 import pickle
@@ -70,11 +71,15 @@ def fill_faces(warnings: list[str]) -> None:
     for own in map(set, edges.values()):
         shells = [shell for shell in shells if not shell & own] + [own.union(*(s for s in shells if s & own))]
     closed = [all(uses[edge] > 1 or occ.getMass(1, edge) <= tolerance for edge in shell) for shell in shells]
-    if closed == [True] and max(uses.values(), default=0) <= 2:
-        occ.addVolume([occ.addSurfaceLoop(list(edges))])
+    if any(closed):
+        if not all(closed) or max(uses.values()) > 2:
+            refuse("its loose faces do not all bound solids. Export it as STEP")
+        loops = [[face for face, own in edges.items() if shell.issuperset(own)] for shell in shells]
+        boxes = [occ.getBoundingBox(3, occ.addVolume([occ.addSurfaceLoop(faces)])) for faces in loops]
+        for inner, outer in itertools.permutations(boxes, 2):
+            if all(outer[k] <= inner[k] + tolerance and inner[k + 3] <= outer[k + 3] + tolerance for k in range(3)):
+                refuse("its loose faces form shells within shells, and do not say which is solid. Export it as STEP")
         occ.synchronize()
-    elif any(closed):
-        refuse("its loose faces form several shells, and do not say which side is solid. Export it as STEP")
     elif len(edges) > 1 and min(high - low for low, high in zip(box[:3], box[3:], strict=True)) > tolerance:
         warnings.append("The faces enclose no solid, so the domain is a surface. For a solid, export it as STEP.")
 
@@ -117,15 +122,19 @@ def mesh(name: str, size: float | None, unit: float, memory: float) -> None:
         if not len(gmsh.model.mesh.getElementTypes(dim)):
             gmsh.model.mesh.generate(dim)
         for _, tag in gmsh.model.getEntities(dim):
-            if not name.endswith(".geo") and not len(gmsh.model.mesh.getElementTypes(dim, tag)):
-                refuse(f"its part {tag} got no cells. Try a smaller size")
+            is_saved = len(gmsh.model.getPhysicalGroupsForEntity(dim, tag)) or not gmsh.model.getPhysicalGroups(dim)
+            if is_saved and not len(gmsh.model.mesh.getElementTypes(dim, tag)):
+                part = f"{('curve', 'surface', 'volume')[dim - 1]} {tag}"
+                if not name.endswith(".geo"):
+                    refuse(f"its {part} got no cells. Try a smaller size")
+                warnings.append(f"gmsh put no cells in {part}, so the domain may lack it.")
         Path("warnings.txt").write_text("\n".join(warnings), encoding="utf-8")
         options = {"SaveAll": not gmsh.model.getPhysicalGroups(dim), "MshFileVersion": 4.1, "Binary": 1, "Format": 1}
         for option, value in options.items():
             gmsh.option.setNumber(f"Mesh.{option}", value)
         gmsh.write("model.msh")
     except Exception as error:
-        refuse(str(error))
+        refuse(f"{str(error).rstrip('.')}{'. Export it as STEP, which keeps solids whole' * name.endswith('.iges')}")
 
 
 if __name__ == "__main__":

@@ -10,19 +10,15 @@ from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from dolfrac.domains.cells import Block, RawMesh, fingerprints
-from dolfrac.domains.formats import tag_sets
+from dolfrac.domains.formats import pieces, tag_sets
 from dolfrac.domains.formats.source import Source, UnsupportedError
 from dolfrac.domains.formats.xdmf_document import Document
 from dolfrac.domains.formats.xdmf_grids import Grid, read_grids
 from dolfrac.parallel import Array
 
 _LIKELY = re.compile(r"physical|ref$|material|attribute|entityids|tag|marker|region|domain", re.IGNORECASE)
-_SAME_PLACE = 1e-10  # of the mesh's extent
 
 
 def read(source: Source) -> RawMesh:
@@ -31,7 +27,7 @@ def read(source: Source) -> RawMesh:
     if not meshes:
         raise UnsupportedError("it has no grid with a topology and a geometry. Save the mesh in it")
     grids = [grid for own in meshes for grid in own]
-    points, numbers = _joined([grid.points for grid in grids])
+    points, numbers = _joined(grids)
     data: dict[str, Array] = {}
     for grid, own in zip(grids, numbers, strict=True):
         grid.cells = [(replace(block, nodes=own[block.nodes]), rows) for block, rows in grid.cells]
@@ -49,24 +45,28 @@ def read(source: Source) -> RawMesh:
     return RawMesh(points, [block for grid in grids for block, _ in grid.cells], names, data)
 
 
-def _joined(arrays: list[Array]) -> tuple[Array, list[Array]]:
-    """All points, and the number there of each array's. Those of different arrays at one place become one."""
+def _joined(grids: list[Grid]) -> tuple[Array, list[Array]]:
+    """All points, and the number there of each grid's. Those of different grids at one place become one."""
     distinct: list[Array] = []
     which = []
-    for own in arrays:
-        which.append(next((k for k, other in enumerate(distinct) if np.array_equal(own, other)), len(distinct)))
-        distinct += [own] * (which[-1] == len(distinct))
+    for grid in grids:
+        which.append(next((k for k, other in enumerate(distinct) if np.array_equal(grid.points, other)), len(distinct)))
+        distinct += [grid.points] * (which[-1] == len(distinct))
     width, sizes = max(own.shape[1] for own in distinct), [len(own) for own in distinct]
     points = np.concatenate([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in distinct])
-    numbers = np.arange(len(points))
+    starts, numbers = np.cumsum([0, *sizes]), np.arange(len(points))
     if len(distinct) > 1:
-        owner = np.repeat(np.arange(len(sizes)), sizes)
-        pairs = KDTree(points).query_pairs(_SAME_PLACE * np.ptp(points, axis=0).max(), output_type="ndarray")
-        pairs = pairs[owner[pairs[:, 0]] != owner[pairs[:, 1]]]
-        numbers = connected_components(coo_array((np.ones(len(pairs)), pairs.T), (len(points),) * 2), False)[1]
-        points = points[np.unique(numbers, return_index=True)[1]]
-    pieces = np.split(numbers.astype(np.int64), np.cumsum(sizes)[:-1])
-    return points, [pieces[k] for k in which]
+        edges = [
+            Block("interval", block.nodes[:, :2] + starts[k])
+            for grid, k in zip(grids, which, strict=True)
+            for block, _ in grid.cells
+            if block.dim
+        ]
+        rounding = np.finfo(np.float32 if (points.astype(np.float32) == points).all() else float).eps
+        nodes = RawMesh(points, [Block("point", numbers[:, None]), *edges])
+        nodes = pieces.joined(nodes, np.repeat(np.arange(len(sizes)), sizes), None, float(rounding))
+        points, numbers = nodes.points, nodes.blocks[0].nodes[:, 0]
+    return points, [numbers[starts[k] : starts[k + 1]] for k in which]
 
 
 def _keys(blocks: list[Block]) -> Array:

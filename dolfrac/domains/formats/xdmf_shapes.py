@@ -1,6 +1,7 @@
 """The points and cells of one XDMF grid."""
 
 import math
+from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -65,19 +66,14 @@ def cells(items: Items, topology: Element, point_count: int) -> Cells:
         raise UnsupportedError("its topology permutes the nodes with Order. Save the cells in the standard order")
     arrays = items.arrays(topology)
     flat = np.column_stack(arrays).ravel().astype(np.int64) if arrays else np.arange(point_count)
-    base = int(topology.get("BaseOffset") or topology.get("Offset", 0))
+    base = int(topology.get("BaseOffset") or topology.get("Offset") or 0)
     if name != "mixed":
         width = int(topology.get("NodesPerElement", 0))
         if not width and name in ("polyline", "polygon") and shape(topology):
             width = len(flat) // max(shape(topology)[0], 1)
         tables = [(name, flat.reshape(-1, width or _cell(name, 0)[1]))]
     else:
-        tables = []
-        while len(flat):  # types 1 to 3 have their number of nodes after their type
-            start = 2 if flat[0] <= 3 else 1
-            table = next(runs(flat, slice(0, 1), _record_length)) if start == 1 else _counted(flat)
-            tables.append((_MIXED[table[0, 0]], table[:, start:]))
-            flat = flat[table.size :]
+        tables = list(_mixed(flat))
     found, first = [], 0
     for own, table in tables:
         kind, numbers = _cell(own, table.shape[1])[0], first + np.arange(len(table))
@@ -89,12 +85,25 @@ def cells(items: Items, topology: Element, point_count: int) -> Cells:
     return _gathered(found)
 
 
-def _counted(flat: Array) -> Array:
-    return next(runs(flat, slice(0, 2), lambda record: 2 + record[1] if len(record) > 1 else 0))
+def _mixed(flat: Array) -> Iterator[tuple[str, Array]]:
+    """The type and the nodes of each run of like cells. Types 1 to 3 have their number of nodes after their type."""
 
+    def start(record: Array) -> int:
+        return 2 if record[0] <= 3 else 1
 
-def _record_length(record: Array) -> int:
-    return 2 if record[0] <= 3 else 1 + _cell(_MIXED.get(record[0], f"number {record[0]}"), 0)[1]
+    def name(record: Array) -> str:
+        return _MIXED.get(record[0], f"number {record[0]}")
+
+    def length(record: Array) -> int:
+        return 2 + record[1:2].sum() if start(record) == 2 else 1 + _cell(name(record), 0)[1]
+
+    while len(flat):
+        skipped = start(flat)
+        for table in runs(flat, slice(0, skipped), length):
+            if start(table[0]) != skipped:
+                break
+            yield name(table[0]), table[:, skipped:]
+            flat = flat[table.size :]
 
 
 def _gathered(parts: Cells) -> Cells:
