@@ -220,9 +220,15 @@ def test_loose_faces_that_may_bound_a_cavity_are_refused(folder):
 
 def test_lengths_are_in_the_unit_of_the_file(folder):
     step, iges = (boxes(folder / name, (0, 0, 0, 1, 2, 3)) for name in ("m.step", "m.iges"))
+    converted = (
+        "( CONVERSION_BASED_UNIT('INCH',#9001) LENGTH_UNIT() NAMED_UNIT(#9002) );\n"
+        "#9001 = LENGTH_MEASURE_WITH_UNIT(LENGTH_MEASURE(25.4),#9003);\n"
+        "#9002 = DIMENSIONAL_EXPONENTS(1.,0.,0.,0.,0.,0.,0.);\n#9003 = ( LENGTH_UNIT()"
+    )
+    (inches := folder / "inches.STP").write_text(step.read_text().replace("( LENGTH_UNIT()", converted))
     step.write_text(step.read_text().replace(".MILLI.", "$"))
     iges.write_text(re.sub(r",2,2HMM,", ",1,2HIN,", iges.read_text()))
-    for path, unit in ((step, "metre"), (iges, "inch")):
+    for path, unit in ((step, "metre"), (inches, "inch"), (iges, "inch")):
         with pytest.warns(dolfrac.DolfracWarning, match=f"the {unit}"):
             mesh = dolfrac.read_mesh(path, size=0.5)
         assert mesh.topology.dim == 3 and measure(mesh) == pytest.approx(6)
