@@ -9,6 +9,7 @@ import pytest
 import dolfrac
 from dolfrac.domains import cells as reference
 from dolfrac.domains.cells import Block, RawMesh
+from dolfrac.domains.reading import _load
 from dolfrac.domains.tidy import tidy
 
 from helpers import on_root
@@ -88,6 +89,28 @@ def test_second_order_cells_stay_curved(counts):
     before, nodes = np.column_stack(list(raw.data.values())), raw.blocks[0].nodes
     even = reference.shape_functions("tetrahedron", 4, reference.nodes("tetrahedron", 2)) @ before[nodes[:, :4]]
     assert np.allclose(raw.points[nodes], bent(even), atol=1e-12) and len(outer_facets(raw.blocks[0])) == 108
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_gmshs_prisms_and_pyramids_of_higher_order(order, folder):
+    """gmsh puts the new nodes where the straight cells have them."""
+    import gmsh
+
+    points, cells = bricks(0)
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.model.mesh.addNodes(3, gmsh.model.addDiscreteEntity(3), 1 + np.arange(len(points)), points.ravel())
+        for number, kind in ((6, "prism"), (5, "hexahedron"), (7, "pyramid")):
+            gmsh.model.mesh.addElementsByType(1, number, [], 1 + cells[kind].ravel())
+        gmsh.model.mesh.setOrder(order)
+        gmsh.write(str(folder / "m.msh"))
+    finally:
+        gmsh.finalize()
+    raw = _load(folder / "m.msh", None)[0]
+    nodes = raw.points[raw.blocks[0].nodes]
+    straight = reference.shape_functions("tetrahedron", 4, reference.nodes("tetrahedron", order)) @ nodes[:, :4]
+    assert np.allclose(nodes, straight, atol=1e-12) and volumes(raw).sum() == pytest.approx(27)
 
 
 def test_other_collapsed_cells():

@@ -25,14 +25,21 @@ DEGREE = {
     "hexahedron": {8: 1, 20: 2, 27: 2, 32: 3, 64: 3},
 }
 # Files may hold these too. They are cut into tetrahedra. 15 and 13 nodes have none on faces.
-FILE_DEGREE = DEGREE | {"prism": {6: 1, 15: 2, 18: 2}, "pyramid": {5: 1, 13: 2, 14: 2}}
+FILE_DEGREE = DEGREE | {"prism": {6: 1, 15: 2, 18: 2, 40: 3}, "pyramid": {5: 1, 13: 2, 14: 2, 30: 3}}
 
-# DOLFINx does not know this one: gmsh's number of each of its nodes.
-_GMSH_CUBIC_HEXAHEDRON = [
+# DOLFINx does not know these cubic cells: the file's number of each node, by convention and full count.
+_CUBIC: dict[tuple[str, int], list[int]] = {}
+_CUBIC["gmsh", 64] = [
     *(0, 1, 3, 2, 4, 5, 7, 6, 8, 9, 10, 11, 12, 13, 14, 15),
     *(16, 17, 19, 18, 22, 23, 20, 21, 24, 25, 26, 27, 28, 29, 31, 30),
     *(32, 35, 33, 34, 36, 37, 39, 38, 40, 43, 41, 42, 44, 45, 47, 46),
     *(49, 48, 50, 51, 52, 53, 55, 54, 56, 57, 59, 58, 60, 61, 63, 62),
+]
+_CUBIC["gmsh", 40] = [*range(25), 26, 27, 29, 28, 30, 33, 31, 32, 34, 35, 37, 36, 25, 38, 39]
+_CUBIC["gmsh", 30] = [0, 1, 3, 2, *range(4, 15), 16, 15, 19, 20, 17, 18, 25, 28, 26, 27, 21, 22, 23, 24, 29]
+_CUBIC["vtk", 40] = [
+    *(0, 1, 2, 3, 4, 5, 6, 7, 11, 10, 18, 19, 8, 9, 20, 21, 22, 23, 12, 13, 17, 16, 14, 15),
+    *(24, 26, 27, 28, 29, 35, 34, 37, 36, 30, 31, 32, 33, 25, 38, 39),
 ]
 
 
@@ -119,8 +126,8 @@ def reordered(kind: str, connectivity: Array, convention: str) -> Array:
     if count not in FILE_DEGREE.get(kind, ()):
         return connectivity
     complete = lagrange(kind, FILE_DEGREE[kind][count]).dim
-    if (convention, complete) == ("gmsh", 64):
-        return connectivity[:, _GMSH_CUBIC_HEXAHEDRON[:count]]
+    if (convention, complete) in _CUBIC:
+        return connectivity[:, _CUBIC[convention, complete][:count]]
     permutation = getattr(dolfinx.cpp.io, f"perm_{convention}")(CellType[kind], complete)
     return connectivity[:, permutation[:count]]
 

@@ -32,6 +32,8 @@ def tidy(raw: RawMesh) -> tuple[RawMesh, tuple[str, ...]]:
     warnings: tuple[str, ...] = ()
     kinds = sorted({block.kind for block in cells})
     if dim == 3 and kinds != ["tetrahedron"] and (kinds != ["hexahedron"] or any(map(collapsed.repeats, cells))):
+        _check_collapsed(cells)
+        kinds = sorted({"collapsed " * collapsed.repeats(block) + block.kind for block in cells})
         warnings = (f"The mesh has cells of the kind {' and '.join(kinds)}, so it is cut into tetrahedra.",)
         raw = subdivision.tetrahedralized(raw)
     elif len(kinds) > 1:
@@ -58,6 +60,15 @@ def _check_orders(blocks: list[Block]) -> None:
             raise InputError(
                 f"A {block.kind} with {block.nodes.shape[1]} nodes is not supported. "
                 f"Use cells of order 1 to {max(degrees.values())}, with {', '.join(map(str, degrees))} nodes."
+            )
+
+
+def _check_collapsed(blocks: list[Block]) -> None:
+    for block in blocks if any(block.degree > 1 for block in blocks) else ():
+        if collapsed.repeats(block):
+            raise InputError(
+                f"The mesh is curved, and has a degenerate {block.kind} that repeats a vertex and is no prism, "
+                "pyramid or tetrahedron of order 2. Export it with cells of order 1."
             )
 
 

@@ -1,12 +1,15 @@
 """Exodus II. Element blocks and side sets become tags, with their numbers and names."""
 
 import re
+from io import BytesIO
 
 import numpy as np
+from scipy.io import netcdf_file
 
 from dolfrac.domains.cells import Block, RawMesh
 from dolfrac.domains.formats import vtk_cells
 from dolfrac.domains.formats.source import Source, UnsupportedError
+from dolfrac.domains.formats.tag_sets import UNNUMBERED, named_numbers
 
 
 def read(source: Source) -> RawMesh:
@@ -19,23 +22,27 @@ def read(source: Source) -> RawMesh:
     (grids,) = vtk_cells.load(source, [(source.on_disk("mesh.exo"), "exodus")])
     if not grids:
         return RawMesh(np.zeros((0, 3)), [])
-    points, blocks, names = grids[0].points.astype(float), [], {}
-    for grid in grids:
+    points = grids[0].points.astype(float)
+    parts = [(grid, block) for grid in grids for block in vtk_cells.blocks(source, grid, points)]
+    dim = max((block.dim for _, block in parts), default=0)
+    # Blocks and side sets are numbered apart. The faces of shells are no boundary, and a side set keeps its number.
+    parts = [(grid, block) for grid, block in parts if not (grid.is_side_set and block.dim == dim)]
+    taken = {(block.dim, grid.number) for grid, block in parts if grid.is_side_set}
+    blocks, labels = [], []
+    for grid, block in parts:
         number = grid.number or 0
-        for block in vtk_cells.blocks(source, grid, points):
-            data = {name: values.astype(float) for name, values in block.data.items()}
-            blocks.append(Block(block.kind, block.nodes, {number: np.arange(len(block.nodes))}, data))
-            names |= {(block.dim, grid.name): number} if grid.name else {}
+        if not grid.is_side_set and (block.dim, number) in taken:
+            number += UNNUMBERED + 2**40  # past those that names get
+        data = {name: values.astype(float) for name, values in block.data.items()}
+        blocks.append(Block(block.kind, block.nodes, {number: np.arange(len(block.nodes))}, data))
+        labels += [(block.dim, grid.name, number)] if grid.name else []
+    names = named_numbers(blocks, labels)
     fields = vtk_cells.scalars(grids[0].node_data, len(points))
     return RawMesh(points, blocks, names, {name: values.astype(float) for name, values in fields.items()})
 
 
 def _require_whole(source: Source) -> None:
     """VTK's netCDF reads zeros past the end of a truncated file. SciPy's notices."""
-    from io import BytesIO
-
-    from scipy.io import netcdf_file
-
     try:
         netcdf_file(BytesIO(source.content)).close()
     except (ValueError, IndexError, TypeError):

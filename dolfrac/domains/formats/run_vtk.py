@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
-from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkCommonCore import VTK_INT, vtkDataArray, vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkCommonDataModel import vtkDataObject, vtkDataSet, vtkFieldData
+from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
 type _Arrays = dict[str, np.ndarray]
 type _Grid = dict[str, object]  # the fields of vtk_cells.Grid
@@ -32,20 +33,18 @@ def _arrays(data: vtkFieldData) -> _Arrays:
     return {_text(array.GetName()): _numbers(array) for array in arrays if array is not None}
 
 
-def _numbers(array: object) -> np.ndarray:
-    try:
-        values = np.array(memoryview(array))  # type: ignore[arg-type]
-        return values.view(np.int8) if values.dtype.kind == "S" else values
-    except (TypeError, ValueError, BufferError):  # bits, and arrays that compute their values
-        from vtkmodules.vtkCommonCore import vtkDoubleArray
-
-        (copy := vtkDoubleArray()).DeepCopy(array)
-        return np.array(memoryview(copy))
+def _numbers(array: vtkDataArray) -> np.ndarray:
+    if array.IsA("vtkBitArray") or not array.HasStandardMemoryLayout():
+        copy = vtkDataArray.CreateDataArray(VTK_INT if array.IsA("vtkBitArray") else array.GetDataType())
+        copy.DeepCopy(array)
+        array = copy
+    values = np.array(memoryview(array))
+    return values.view(np.int8) if values.dtype.kind == "S" else values
 
 
 def _grid(data: vtkDataSet, name: str = "", number: int | None = None, with_points: bool = True) -> _Grid:
     if not data.IsA("vtkDataSet"):
-        _fail(f"it holds a {data.GetClassName()}, which is no mesh of cells")
+        _fail(f"it holds a {data.GetClassName()}, which is no mesh of cells. Save it as an unstructured grid")
     labels = _arrays(data.GetFieldData())
     if not data.IsA("vtkUnstructuredGrid"):
         from vtkmodules.vtkFiltersCore import vtkAppendFilter
@@ -73,12 +72,14 @@ def _grid(data: vtkDataSet, name: str = "", number: int | None = None, with_poin
     }
 
 
-def _leaves(data: vtkDataObject | None, name: str = "") -> Iterator[_Grid]:
+def _leaves(data: vtkDataObject | None, most_cells: float, name: str = "") -> Iterator[_Grid]:
     if data is None:
         _fail("it holds no data")
     if data.IsA("vtkUniformGridAMR") or data.IsA("vtkAMRDataObject"):
-        _fail("it holds an AMR hierarchy, which is no conforming mesh")
+        _fail("it holds an AMR hierarchy, which is no conforming mesh. Resample it to one grid")
     if not data.IsA("vtkCompositeDataSet"):
+        if (count := data.GetNumberOfElements(data.CELL)) > most_cells:
+            _fail(f"it holds {count:,} cells, which will not fit in memory. Use a coarser grid")
         if not data.IsA("vtkDataSet") or data.GetNumberOfCells():
             yield _grid(data, name)
         return
@@ -88,7 +89,7 @@ def _leaves(data: vtkDataObject | None, name: str = "") -> Iterator[_Grid]:
     children.InitTraversal()
     while not children.IsDoneWithTraversal():
         own = children.GetCurrentMetaData().Get(data.NAME()) if children.HasCurrentMetaData() else None
-        yield from _leaves(children.GetCurrentDataObject(), _text(own) or name)
+        yield from _leaves(children.GetCurrentDataObject(), most_cells, _text(own) or name)
         children.GoToNextItem()
 
 
@@ -99,6 +100,7 @@ def _exodus(path: str) -> tuple[list[_Grid], int]:
     reader = vtkExodusIIReader()
     reader.SetFileName(path)
     reader.UpdateInformation()
+    reader.SetTimeStep(max(reader.GetNumberOfTimeSteps() - 1, 0))
     reader.SetApplyDisplacements(False)
     reader.SetSqueezePoints(False)
     reader.SetGenerateObjectIdCellArray(False)
@@ -113,11 +115,12 @@ def _exodus(path: str) -> tuple[list[_Grid], int]:
             data = reader.GetOutput().GetBlock(place).GetBlock(k)
             if data is not None and data.GetNumberOfCells():
                 name = re.sub(r"^Unnamed (block|set) ID.*", "", _text(reader.GetObjectName(kind, k)))
-                grids.append(_grid(data, name, reader.GetObjectId(kind, k), not grids))
+                grid = _grid(data, name, reader.GetObjectId(kind, k), not grids)
+                grids.append(grid | {"is_side_set": kind == reader.SIDE_SET})
     return grids, reader.GetNumberOfTimeSteps()
 
 
-def _read(path: str, form: str) -> tuple[list[_Grid], int]:
+def _read(path: str, form: str, most_cells: float) -> tuple[list[_Grid], int]:
     """The grids of a file, and its number of time steps. `form` is a type of XML file, or the name of a format."""
     if form == "exodus":
         return _exodus(path)
@@ -130,18 +133,23 @@ def _read(path: str, form: str) -> tuple[list[_Grid], int]:
     else:
         reader = getattr(import_module("vtkmodules.vtkIOXML"), f"vtkXML{form}Reader")()
     reader.SetFileName(path)
-    reader.Update()
-    return list(_leaves(reader.GetOutputDataObject(0))), reader.GetNumberOfSteps() if form == "hdf" else 1
+    reader.UpdateInformation()
+    times = reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS()) or ()
+    if len(times) > 1:
+        reader.UpdateTimeStep(times[-1])
+    else:
+        reader.Update()
+    return list(_leaves(reader.GetOutputDataObject(0), most_cells)), len(times)
 
 
-def convert(files: list[tuple[str, str]], target: str) -> None:
+def convert(files: list[tuple[str, str]], target: str, most_cells: float) -> None:
     complaints = vtkStringOutputWindow()
     vtkOutputWindow.SetInstance(complaints)
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
     results = []
     for path, form in files:
         try:
-            results.append(_read(path, form))
+            results.append(_read(path, form, most_cells))
         finally:  # VTK complains of a truncated file, and then goes on with what it has
             for complaint in _text(complaints.GetOutput()).split("\n\n"):
                 if complaint.strip() and not _HARMLESS.search(complaint):

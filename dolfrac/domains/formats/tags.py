@@ -1,12 +1,11 @@
 """Tags in formats that store them as ordinary cell data."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from dolfrac.domains.cells import Block
-from dolfrac.domains.formats.records import rows_by_value
 from dolfrac.domains.formats.tag_sets import Names, TagSet, add_sets
 from dolfrac.parallel import Array
 
@@ -41,19 +40,3 @@ def _rank(name: str, values: Array) -> int:
     if values.dtype.kind not in "iub":
         return 0 if is_likely and (np.abs(values) < 2**31).all() and (values == np.rint(values)).all() else 3
     return 2 if _UNLIKELY.search(name) else 0 if is_likely else 1
-
-
-def labelled(blocks: Sequence[Block], fields: Mapping[str, Sequence[Array]]) -> list[Block]:
-    """Give each block its part of `fields`. The integer field whose name is likeliest supplies the tags."""
-    integers = [name for name, parts in fields.items() if all(part.dtype.kind in "iu" for part in parts)]
-    integers = [name for name in integers if name != "gmsh:geometrical"]
-    source = min(integers, key=lambda name: not _LIKELY.search(name), default=None)
-    return [
-        Block(
-            block.kind,
-            block.nodes,
-            {} if source is None else rows_by_value(fields[source][k]),
-            {name: parts[k].astype(float) for name, parts in fields.items()},
-        )
-        for k, block in enumerate(blocks)
-    ]

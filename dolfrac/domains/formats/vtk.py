@@ -76,7 +76,7 @@ def _leaves(
     times = {float(entry.get("timestep") or 0) for entry in root.iter("DataSet")}
     vtk_cells.note_steps(source, len(times))
     for entry, file, own in _entries(root, names):
-        if float(entry.get("timestep") or 0) == min(times, default=0):
+        if float(entry.get("timestep") or 0) == max(times, default=0):
             yield from _leaves(source.companion(file), own, (*parents, source.path.resolve()))
 
 
@@ -95,6 +95,10 @@ def _plain(source: Source, form: str) -> Path:
     content = source.content
     if form != "hdf":
         content = content.lstrip()
+    if form == "legacy" and re.match(rb"(?i).*\n.*\n\s*ASCII", content):  # VTK insists on this line; writers omit it
+        content = re.sub(rb"(?i)(\nSCALARS .*\n)(?=\s*[-+.\d])", rb"\1LOOKUP_TABLE default\n", content)
+    if form in _GRIDS and content.rfind(b"</VTKFile") < 0:
+        raise ValueError(f"'{source.path.name}' ends before </VTKFile>")
     if form in _GRIDS and b"<AppendedData" not in content:
         content = content if content.isascii() else source.text.lstrip().encode()
         content = re.sub(rb"""\A(<\?xml[^>]*?)encoding\s*=\s*["'][^"']*["']""", rb"\1", content)

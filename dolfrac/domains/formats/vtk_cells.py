@@ -1,13 +1,14 @@
 """VTK's grids, read in a process of their own, and their cells as blocks."""
 
 import pickle
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from dolfrac import scripts
+from dolfrac import checks, scripts
 from dolfrac.domains.cells import Block, reordered
 from dolfrac.domains.formats import polygons
 from dolfrac.domains.formats.node_order import untangled
@@ -33,6 +34,7 @@ _OTHERS = {15: "pentagonal prisms", 16: "hexagonal prisms", 30: "quadratic-linea
 _OTHERS |= {31: "quadratic-linear wedges", 33: "hexahedra with 24 nodes", 36: "quadratic polygons"}
 _OTHERS |= {41: "convex point sets", 42: "polyhedra"} | dict.fromkeys(range(75, 82), "Bezier cells")
 _ABSENT_CELL, _HIDDEN_POINT = 1 | 8 | 32, 2  # ghost flags: a copy of another piece's cell, refined, or hidden
+_BYTES_A_CELL = 600
 _BOOKKEEPING = ("vtk", "HigherOrderDegrees")
 
 
@@ -49,15 +51,18 @@ class Grid:
     node_data: dict[str, Array]
     cell_data: dict[str, Array]
     labels: dict[str, Array]
+    is_side_set: bool = False
 
 
 def load(source: Source, files: list[tuple[Path, str]]) -> list[list[Grid]]:
-    """The grids of each file, which comes with the name of its form. A series gives its first step."""
+    """The grids of each file, which comes with the name of its form. A series gives its last step."""
     target = source.scratch() / "grids.pickle"
-    job = [(str(path), form) for path, form in files], str(target)
+    job = [(str(path), form) for path, form in files], str(target), checks.memory() / _BYTES_A_CELL
     status, reason = scripts.run(Path(__file__).with_name("run_vtk.py"), job)
     if status == scripts.REFUSED and reason.startswith("it holds"):
-        raise UnsupportedError(f"{reason}. Save it as an unstructured grid (.vtu)")
+        raise UnsupportedError(reason)
+    if re.match(r"ImportError|ModuleNotFoundError|.*([Uu]nsupported|not supported)", reason):
+        raise UnsupportedError(f"VTK's reader stops: {reason.rstrip('.')}. Check dolfrac info, or convert it to .msh")
     if status:
         raise ValueError(f"VTK's reader stops: {reason}")
     results = pickle.loads(target.read_bytes())
@@ -68,7 +73,7 @@ def load(source: Source, files: list[tuple[Path, str]]) -> list[list[Grid]]:
 
 def note_steps(source: Source, steps: int) -> None:
     if steps > 1:
-        source.warnings.append(f"'{source.path.name}' has {steps} time steps. The mesh and fields are the first's.")
+        source.warnings.append(f"'{source.path.name}' has {steps} time steps. The mesh and fields are the last's.")
 
 
 def scalars(arrays: dict[str, Array], count: int) -> dict[str, Array]:
