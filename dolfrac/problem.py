@@ -67,7 +67,7 @@ class Problem:
                 "Leave them out."
             )
         if self.operator == "integral" and not self._box and self.domain.topology.dim < dimension(self.domain):  # type: ignore[union-attr]
-            flat.required(flat.flat_frame(self._domain))  # type: ignore[arg-type]
+            flat.required(flat.flat_frame(self._domain))
         if self._box and self.region is not None:
             raise InputError("A Box has no tags, so it has no region. Make a smaller Box, or read a tagged mesh.")
 

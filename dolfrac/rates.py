@@ -1,6 +1,7 @@
 """Rates of convergence on meshes of any sizes h."""
 
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -37,12 +38,12 @@ def errors_of_numbers(h: Array, values: Array) -> list[float]:
     return errors(best.x).tolist()
 
 
-def errors_of_functions(h: Array, distance: Callable[[int, int], float]) -> list[float]:
-    """The same for functions, from the distances between two levels.
+def errors_of_functions(h: Array, distance: Callable[[int, int], float], degree: int) -> list[float]:
+    """The same for finite element functions of that degree, from the distances between two levels.
 
     The errors of two levels have the lengths C h^p, and an angle that depends on the ratio r of their sizes.
-    If r is always the same, so is the angle. Otherwise it is fitted to all pairs: a part of the error keeps
-    its shape, up to a power of r, and the rest oscillates with the cells, so that only nested meshes share it.
+    If r is always the same, so is the angle. Otherwise it is fitted to all pairs. A part of the error keeps its
+    shape, up to a power of r. The rest oscillates with the cells, and counts only if the two meshes share a period.
     """
     steps = np.array([distance(*pair) for pair in pairwise(range(len(h)))])
     if is_geometric(h) or not steps.min() > 0:
@@ -50,15 +51,22 @@ def errors_of_functions(h: Array, distance: Callable[[int, int], float]) -> list
     coarse, fine = np.transpose(list(combinations(range(len(h)), 2)))
     measured = np.log([distance(j, k) / steps[0] for j, k in zip(coarse.tolist(), fine.tolist(), strict=True)])
     r = h[coarse] / h[fine]
-    nested = np.abs(r - np.rint(r)) < 1e-9
+    fractions = [Fraction(ratio).limit_denominator(20) for ratio in r]
+    shared = np.abs(r - np.array(fractions, dtype=float)) < 1e-9
+    periods = np.array([fraction.numerator * fraction.denominator for fraction in fractions])
 
     def factors(p: float, kept: float, decay: float) -> Array:
-        cosine = kept * r**-decay + (1 - kept) * nested * r**-p
+        cosine = kept * r**-decay + (1 - kept) * shared * periods**-p
         return np.sqrt(1 + r ** (-2 * p) - 2 * cosine * r**-p)
 
-    def misfit(parameters: Array) -> Array:
-        logs = measured - np.log(factors(*parameters)) - parameters[0] * np.log(h[coarse])
-        return np.r_[logs - logs.mean(), 0.02 * parameters[2]]  # three levels alone leave the decay open
+    def misfit(parameters: Array, smooth: bool) -> Array:
+        """Three levels leave one parameter open. A smooth error has no decay, and a singular one no oscillation."""
+        p, kept, decay = parameters
+        logs = measured - np.log(factors(p, kept, decay)) - p * np.log(h[coarse])
+        return np.r_[logs - logs.mean(), 0.1 * (decay if smooth else 1 - kept)]
 
-    best = scipy.optimize.least_squares(misfit, [2, 0.5, 0.1], bounds=([0.01, 0, 0], [12, 1, 4]))
+    for smooth in (True, False):
+        best = scipy.optimize.least_squares(misfit, [2, 0.5, 0.1], bounds=([0.01, 0, 0], [12, 1, 4]), args=(smooth,))
+        if best.x[0] > degree + 0.75:
+            break
     return (steps / factors(*best.x)[fine == coarse + 1]).tolist()

@@ -1,6 +1,7 @@
 """Convergence studies."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -9,10 +10,12 @@ from typing import Any
 
 import dolfinx.mesh
 import numpy as np
+import ufl
 
 from dolfrac import checks, rates, tables
 from dolfrac.discretization import Method
 from dolfrac.domains import transfer
+from dolfrac.domains.assembly import integral
 from dolfrac.domains.box import Box
 from dolfrac.domains.data import Datum
 from dolfrac.domains.halving import halved
@@ -23,6 +26,8 @@ from dolfrac.pipeline import solve
 from dolfrac.problem import Problem
 from dolfrac.solution import Solution
 from dolfrac.system import Solver
+
+_DEGREE_ACROSS_KINKS = {1: 40, 2: 17, 3: 9}  # of the quadrature on cells that another mesh's edges cross
 
 
 class Study:
@@ -109,7 +114,7 @@ def study(
         halving = np.allclose(h[:-1] / h[1:], 2)
         distance = cache(lambda coarse, fine: _distance(solutions[coarse], solutions[fine], halving))
         errors[:-1] = [distance(k, levels - 1) for k in range(levels - 1)]
-        fitted = rates.errors_of_functions(h, distance) if shrinking else []
+        fitted = rates.errors_of_functions(h, distance, solutions[0].problem.degree) if shrinking else []
     rows = [
         {
             "level": k,
@@ -158,7 +163,10 @@ def _distance(coarse: Solution, fine: Solution, halving: bool) -> float:
     """The L2 distance on the fine mesh. If edges were halved, the coarse solution is taken into its space."""
     space, other = fine._space, coarse.u
     if not halving:
-        return space.l2_error(fine._result.trace, Datum("u", other, zero_outside=True))
+        mesh = fine.u.function_space.mesh
+        degree = _DEGREE_ACROSS_KINKS[mesh.topology.dim]
+        values = [Datum("u", u, zero_outside=True).at_quadrature(mesh, degree) for u in (fine.u, other)]
+        return math.sqrt(integral((values[0] - values[1]) ** 2 * ufl.dx(domain=mesh, degree=degree)))
     values = transfer.values_at(other, other.function_space.mesh, np.pad(space.points, ((0, 0), (0, 3 - space.dim))))[0]
     return space.l2_error(fine._result.trace - values[:, 0].real, fine.problem._datum(0, "exact"))
 

@@ -55,7 +55,7 @@ def test_study_fits_rates_to_the_true_sizes(dim, s, cells, exact):
 
     found = dolfrac.study(problem, levels=len(cells), exact=exact, tol=1e-9).report
     assert [row["h"] for row in found["levels"]] == pytest.approx(1 / np.array(cells))
-    assert found["rates"]["l2"] == pytest.approx(2, abs=0.1)
+    assert found["rates"]["l2"] == pytest.approx(2, abs=0.05)
     assert found["rates"]["energy"] == pytest.approx(2, abs=0.1)
     assert found["levels"][1]["l2_rate"] == pytest.approx(2, abs=0.1)
 

@@ -22,7 +22,9 @@ class Patches(Protocol):
 
     count: int
     dim: int
-    rule: tuple[Array, Array]
+
+    @property
+    def rule(self) -> tuple[Array, Array]: ...
 
     def points(self, cells: Array, t: Array) -> Array:
         """The places, of the shape (coordinate, cell, point)."""
@@ -67,7 +69,7 @@ class MeshPatches:
     def density(self, t: Array) -> Array:
         if not self._simplex:
             return np.ones(t.shape[:-1])
-        return math.factorial(self.dim) * math.prod((1 - t[..., k]) ** (self.dim - 1 - k) for k in range(self.dim))
+        return math.factorial(self.dim) * ((1 - t) ** np.arange(self.dim)[::-1]).prod(axis=-1)
 
     def influence(self, cells: Array, t: Array) -> Array:
         ends = np.arange(1, self.dim + 1) if self._simplex else 2 ** np.arange(self.dim)

@@ -46,7 +46,7 @@ def as_formula(expression: kinds.Expr) -> Node | None:
     def translated(part: kinds.Expr) -> Node:
         nonlocal count
         count += 1
-        whole, index = part, ()
+        whole, index = part, tuple[int, ...]()
         if isinstance(part, kinds.Indexed):
             whole, index = part.ufl_operands[0], tuple(map(int, part.ufl_operands[1]))
         if isinstance(whole, kinds.SpatialCoordinate):
