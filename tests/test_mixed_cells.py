@@ -91,8 +91,8 @@ def test_second_order_cells_stay_curved(counts):
     assert np.allclose(raw.points[nodes], bent(even), atol=1e-12) and len(outer_facets(raw.blocks[0])) == 108
 
 
-@pytest.mark.parametrize("order", [2, 3])
-def test_gmshs_prisms_and_pyramids_of_higher_order(order, folder):
+@pytest.mark.parametrize(("order", "name"), [(2, "m.msh"), (3, "m.msh"), (2, "m.vtk")])
+def test_gmshs_prisms_and_pyramids_of_higher_order(order, name, folder):
     """gmsh puts the new nodes where the straight cells have them."""
     import gmsh
 
@@ -104,10 +104,10 @@ def test_gmshs_prisms_and_pyramids_of_higher_order(order, folder):
         for number, kind in ((6, "prism"), (5, "hexahedron"), (7, "pyramid")):
             gmsh.model.mesh.addElementsByType(1, number, [], 1 + cells[kind].ravel())
         gmsh.model.mesh.setOrder(order)
-        gmsh.write(str(folder / "m.msh"))
+        gmsh.write(str(folder / name))
     finally:
         gmsh.finalize()
-    raw = _load(folder / "m.msh", None)[0]
+    raw = _load(folder / name, None)[0]
     nodes = raw.points[raw.blocks[0].nodes]
     straight = reference.shape_functions("tetrahedron", 4, reference.nodes("tetrahedron", order)) @ nodes[:, :4]
     assert np.allclose(nodes, straight, atol=1e-12) and volumes(raw).sum() == pytest.approx(27)

@@ -25,21 +25,23 @@ from dolfrac.parallel import Comm
 def read_mesh(
     path: str | PathLike[str], *, refine: int = 0, size: float | None = None, comm: Comm = MPI.COMM_WORLD
 ) -> Mesh:
-    """Read a mesh file: gmsh's, XDMF, VTU, VTK or any other of meshio's formats, or mesh a .geo file. Collective.
+    """Read a mesh file, such as gmsh's, XDMF, VTK's or Exodus, or mesh a .geo or STEP file. Collective.
 
     The cells of the highest dimension make the domain. Coordinates that are all zero are dropped from
     the end, so a flat mesh becomes two-dimensional.
 
     Args:
         refine: How many times to halve every edge.
-        size: For a .geo file: the size of the cells, in place of those that the file sets.
+        size: For a .geo or CAD file: the size of the cells, in place of those that the file sets.
         comm: The ranks that share the mesh.
     """
     refine = checks.integer("refine", refine, 0, 1000)
     if not isinstance(path, str | PathLike):
         raise InputError(f"path must be the name of a file, not {path!r}.")
     if size is not None and checks.number("size", size, 0) and not registry.is_geometry(Path(path)):
-        raise InputError("size applies to .geo files, which are meshed on reading. For a finer mesh, use refine.")
+        raise InputError(
+            "size applies to .geo files and CAD models, which are meshed on reading. For a finer mesh, use refine."
+        )
     comm = parallel.lasting(comm)
     raw: RawMesh | None = None
     with parallel.together(comm):

@@ -7,6 +7,7 @@ import numpy as np
 from dolfrac.domains.cells import Block, RawMesh, reordered
 from dolfrac.domains.formats.source import Source, UnsupportedError
 from dolfrac.domains.formats.tags import tagged
+from dolfrac.parallel import Array
 
 _CELLS = {
     "edges": ("interval", 2),
@@ -47,8 +48,8 @@ def read(source: Source) -> RawMesh:
     return RawMesh(points, *tagged(blocks), data)
 
 
-def _table(word: str, body: str, width: int, number: type) -> np.ndarray:
-    numbers = np.array(body.replace("D", "E").split(), dtype=number)
+def _table(word: str, body: str, width: int, number: type) -> Array:
+    numbers: Array = np.array(body.replace("D", "E").split(), dtype=number)
     if not len(numbers) or len(numbers) - 1 != numbers[0] * width:
         raise ValueError(f"its section {word} does not have the length that it announces")
     return numbers[1:].reshape(-1, width)

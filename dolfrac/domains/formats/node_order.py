@@ -10,13 +10,13 @@ _SAMPLE = 200  # cells
 
 
 def untangled(kind: str, nodes: Array, points: Array) -> Array:
-    """Hexahedra and prisms in DOLFINx's order, with the nodes after the vertices where their places say.
+    """Hexahedra, prisms and pyramids with the nodes after the vertices in the order that their places show.
 
     VTK swapped two edges of its Lagrange hexahedron between file versions, and some writers state the wrong
     version. Others put VTK's order into formats that have their own. The order changes only for a far better fit.
     """
     count = nodes.shape[1]
-    degree = reference.FILE_DEGREE[kind].get(count, 1) if kind in ("hexahedron", "prism") else 1
+    degree = reference.FILE_DEGREE[kind].get(count, 1) if kind in ("hexahedron", "prism", "pyramid") else 1
     if degree == 1:
         return nodes
     corners = len(reference.nodes(kind, 1))

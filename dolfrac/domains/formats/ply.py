@@ -83,7 +83,7 @@ class _Records:
     def _layout(self, properties: list[list[str]]) -> np.dtype:
         fields: list[tuple[str, np.dtype, tuple[int, ...]]] = []
         for *types, name in properties:
-            stored = [_type(own).newbyteorder(self.order) if self.order else np.dtype(float) for own in types]
+            stored = [np.dtype(self.order + _type(own).str[1:] if self.order else "f8") for own in types]
             shape: tuple[int, ...] = ()
             if len(types) == 2:
                 shape = (int(np.frombuffer(self.body, stored[0], 1, self.at + np.dtype(fields).itemsize)[0]),)

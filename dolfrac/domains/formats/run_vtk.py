@@ -136,7 +136,7 @@ def _read(path: str, form: str, most_cells: float) -> tuple[list[_Grid], int]:
     reader.UpdateInformation()
     times = reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS()) or ()
     if len(times) > 1:
-        reader.UpdateTimeStep(times[-1])
+        reader.UpdateTimeStep(max(times))
     else:
         reader.Update()
     return list(_leaves(reader.GetOutputDataObject(0), most_cells)), len(times)
