@@ -1,7 +1,7 @@
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo test test-complex lint wheel-check benchmarks meshes
+.PHONY: setup demo test test-complex lint wheel-check lower-bounds benchmarks meshes
 
 setup: $(VENV)/ready
 
@@ -34,6 +34,9 @@ lint: setup
 
 wheel-check: setup
 	bash scripts/check_wheel.sh $(VENV)
+
+lower-bounds: setup
+	bash scripts/check_lower_bounds.sh $(VENV)
 
 benchmarks: setup
 	set -e; for script in benchmarks/bench_*.py; do $(BIN)/python $$script; done

@@ -10,19 +10,20 @@ dependencies:
   - petsc4py
   - slepc4py
   - c-compiler
-  - python-gmsh
-  - h5py
-  - matplotlib-base
-  - meshio
-  - numba
+  - python-gmsh>=4.13
+  - h5py>=3.11
+  - matplotlib-base>=3.10
+  - meshio>=5.3.5
+  - numba>=0.61
   - numpy>=2
-  - psutil
-  - pyamg
-  - pyvista
-  - rich
-  - scipy
-  - threadpoolctl
-  - typer
+  - psutil>=6
+  - pyamg>=5.3
+  - pyvista>=0.47
+  - rich>=13
+  - scipy>=1.15
+  - threadpoolctl>=3.5
+  - typer>=0.18
+  - vtk>=9.5
   - pip
   - pip:
       - pythoncdt>=2
