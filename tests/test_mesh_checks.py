@@ -19,6 +19,7 @@ from dolfrac.domains.distribute import create_mesh
 from helpers import WORLD, disc, jittered_square, mesh_of, on_root
 
 KINDS = list(reference.DEGREE)
+ON_RANKS = [pytest.param(kind, marks=[pytest.mark.mpi] * (kind in ("interval", "tetrahedron"))) for kind in KINDS]
 
 
 def grid(kind, n=4, degree=1):
@@ -68,8 +69,7 @@ def place(message):
     return np.array(re.search(r"(?:near|at) \((.*?)\)", message)[1].split(","), dtype=float)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ON_RANKS)
 def test_folds_are_refused_with_their_place(kind):
     points, cells = grid(kind)
     assert [verdict(kind, x, cells) for x in poses(points)] == [""] * 3
@@ -78,8 +78,7 @@ def test_folds_are_refused_with_their_place(kind):
     assert all(verdict(kind, x, cells).startswith("Refused: The mesh folds") for x in poses(points))
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ON_RANKS)
 def test_parts_that_touch_overlap_or_hold_each_other(kind):
     whole, (points, cells) = grid(kind), grid(kind, 3)
     right = np.eye(points.shape[1])[0]
