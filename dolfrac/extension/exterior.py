@@ -130,7 +130,10 @@ def _scattered(segments: Array, grading: Grading) -> Array:
     along = np.array([1, 3, 5, 7])[:, None] / 8
     tree = KDTree((segments[:, :1] * (1 - along) + segments[:, 1:] * along).reshape(-1, 2))
     quarters = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
-    centres, half = (tree.mins + tree.maxes)[None] / 2, grading.reach + grading.extent
+    # Halving then arrives at leaves a little smaller than the typical segment, whatever the reach.
+    finest = 0.4 * np.exp(np.log(lengths).mean())
+    half = finest * 2 ** np.ceil(np.log2((grading.reach + grading.extent) / finest))
+    centres = (tree.mins + tree.maxes)[None] / 2
     found = [centres + half * quarters]
     while len(centres):
         distances, nearest = tree.query(centres, 8)

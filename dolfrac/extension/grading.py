@@ -47,7 +47,8 @@ class Grading:
         volumes = np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))
         outer = volumes * (uses[which] == 1).sum(axis=1)
         rim, whole, count = (np.bincount(piece[cells[:, 0]], weights, pieces) for weights in (outer, volumes, None))
-        resolution = np.maximum(rim / whole / (dim + 1), np.minimum(_FINEST_GRADED, count ** (-1 / dim) / 2))
+        across = count ** (1 / dim)  # holes raise the mesh error, but are no reason for a coarser exterior
+        resolution = (rim / whole / (dim + 1)).clip(np.minimum(_FINEST_GRADED, 0.5 / across), 1 / across)
 
         # Twice the largest distance from the centre of a piece, which no turning changes.
         centres = np.column_stack([np.bincount(piece, x) for x in points.T]) / np.bincount(piece)[:, None]

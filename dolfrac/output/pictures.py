@@ -35,7 +35,7 @@ def plot(path: str | PathLike[str] | None, field: fem.Function | Layered, title:
     target = None if path is None else writable(comm, path, ENDINGS, attachments(mesh).sources)
     grid = grids.gathered(field)
     scene |= {"name": field.name, **(vars(grid) if grid else {})}
-    frame = flat_frame(mesh)
+    frame = None if "heights" in scene else flat_frame(mesh)  # a cylinder is made in its base's frame
     if grid and frame and not frame.is_whole_space:
         scene |= {"points": frame.flattened(grid.points), "labels": frame.names}
     if target is None:

@@ -108,7 +108,7 @@ def _axes(plotter: Any, size: np.ndarray, titles: list[str], labels: list[list[s
             for other in {0, 1, 2} - {axis}:
                 base = share * along + np.eye(3)[1] * size * (1 not in (axis, other))
                 lines += [base, base + np.eye(3)[other] * size]
-        places.append(start + along / 2 + (0.13 + 0.01 * len(titles[axis])) * np.array(outward))
+        places.append(start + along / 2 + (0.13 + 0.01 * (len(titles[axis]) if axis else 2)) * np.array(outward))
         texts.append(titles[axis])
     plotter.add_lines(np.array(lines), color="silver", width=1)
     style = {"shape": None, "show_points": False, "always_visible": True, "bold": False, "font_size": 19}
