@@ -49,8 +49,8 @@ def _on_right_handed_cells(comm: Comm, sampled: fem.Function) -> tuple[fem.Funct
     """A function on the cells as files hold them, and for each of its nodes that of `sampled`. Collective."""
     grid, old = grids.share(sampled), sampled.function_space
     cells = grid.cells[:, np.argsort(grids.vtk_order(grid.kind, grid.degree))]
-    given = old.dofmap.index_map.local_to_global(old.dofmap.list[: len(cells)].ravel())
-    if not comm.allreduce(int((cells.ravel() != given).any())):
+    given = old.dofmap.index_map.local_to_global(old.dofmap.list.ravel())  # with ghost cells, which would be doubled
+    if comm.allreduce(np.array_equal(cells.ravel(), given)) == comm.size:
         return sampled, np.arange(len(sampled.x.array))
     mesh = create_mesh(comm, grid.kind, grid.degree, cells, grid.points, partition=False)
     V = fem.functionspace(mesh, old.ufl_element())
