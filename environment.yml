@@ -19,7 +19,7 @@ dependencies:
   - psutil>=6
   - pyamg>=5.3
   - pyvista>=0.47
-  - rich>=13
+  - rich>=13.6
   - scipy>=1.15
   - threadpoolctl>=3.5
   - typer>=0.18

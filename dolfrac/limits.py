@@ -32,9 +32,9 @@ def of_process(unused: bool) -> float:
 def _limit_files(root: Path) -> tuple[Path, ...]:
     groups = {}
     for line in _lines(root / "proc/self/cgroup"):
-        _, controllers, group = line.split(":", 2)
+        _, controllers, name = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
-            groups["cgroup" if controllers else "cgroup2"] = Path(group)
+            groups["cgroup" if controllers else "cgroup2"] = Path(name)
     files = []
     for version, top, folder in _mounts(root):
         # A container may see only its own part of the tree, under another name than the host's.
