@@ -100,7 +100,7 @@ def _candidates(shapes: Shapes, targets: Array) -> Iterator[tuple[Shapes, Array,
     frame, origin = _even_frame(shapes), shapes.points[:, :1]
     points, targets = frame @ (shapes.points - origin), frame @ (targets - origin)
     margin = 0.01 if shapes.element.degree == 1 else 0.3  # a curved cell bulges beyond its nodes
-    tree, census = KDTree(targets.T, balanced_tree=False), _Census(targets, points, len(shapes))
+    tree, census = KDTree(targets.T, leafsize=64, balanced_tree=False), _Census(targets, points, len(shapes))
     for chunk in shapes.chunks():
         x = points.take(chunk.nodes, axis=1)
         low, high = x.min(axis=1), x.max(axis=1)
