@@ -165,8 +165,8 @@ def _distance(coarse: Solution, fine: Solution, halving: bool) -> float:
     if not halving:
         mesh = fine.u.function_space.mesh
         degree = _DEGREE_ACROSS_KINKS[mesh.topology.dim]
-        values = [Datum("u", u, zero_outside=True).at_quadrature(mesh, degree) for u in (fine.u, other)]
-        return math.sqrt(integral((values[0] - values[1]) ** 2 * ufl.dx(domain=mesh, degree=degree)))
+        first, second = [Datum("u", u, zero_outside=True).at_quadrature(mesh, degree) for u in (fine.u, other)]
+        return math.sqrt(integral((first - second) ** 2 * ufl.dx(domain=mesh, degree=degree)))
     values = transfer.values_at(other, other.function_space.mesh, np.pad(space.points, ((0, 0), (0, 3 - space.dim))))[0]
     return space.l2_error(fine._result.trace - values[:, 0].real, fine.problem._datum(0, "exact"))
 
