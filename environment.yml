@@ -15,7 +15,7 @@ dependencies:
   - matplotlib-base>=3.10
   - meshio>=5.3.5
   - numba>=0.61
-  - numpy>=2
+  - numpy>=2.0.1
   - psutil>=6
   - pyamg>=5.3
   - pyvista>=0.47

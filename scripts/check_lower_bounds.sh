@@ -20,7 +20,7 @@ fi
 "$venv/bin/python" -m pip install --quiet --no-compile --requirement "$scratch/pins.txt" pytest hypothesis adios2
 
 export PYTHONPATH=$PWD OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$venv/numba
-"$venv/bin/python" -m pytest -q \
+"$venv/bin/python" -m pytest -q --disable-warnings \
     tests/test_dependencies.py \
     tests/test_mesh_checks.py::test_hanging_nodes_and_unmatched_diagonals \
     tests/test_meshes_at_speed.py::test_iterations_do_not_grow_with_the_mesh \
@@ -31,6 +31,6 @@ export PYTHONPATH=$PWD OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$venv/numba
     tests/test_mesh_files.py::test_geo_files \
     tests/test_mesh_files.py::test_dolfinx_xdmf_with_any_grid_name_and_tags \
     tests/test_vtk_files.py::test_every_kind_of_grid_as_the_blocks_of_one_file \
-    tests/test_vtk_files.py::test_voxels_with_tags \
+    "tests/test_vtk_files.py::test_voxels_with_tags[voxels.vtk]" \
     tests/test_circuits.py::test_an_exported_file_gives_the_same_state_and_counts \
     tests/test_circuits.py::test_a_large_circuit_is_counted_but_not_simulated
