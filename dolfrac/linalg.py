@@ -147,6 +147,7 @@ def use_cholesky(pc: PETSc.PC, size: int) -> None:
         pc.setFactorSolverType("mumps")
     else:
         pc.setType("cholesky" if pc.comm.size == 1 else "redundant")
+    pc.setFactorPivot(zeropivot=1e-300)  # by default any pivot below 2e-14 counts as zero, whatever the units
 
 
 def factorised(matrix: PETSc.Mat) -> Map:

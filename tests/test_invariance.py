@@ -130,7 +130,7 @@ CALLS = {
 CASES = {
     "interval": ["extension", "nonlocal schrodinger", "integral extension", "operated", "compared"],
     "triangles": ["cylinder", "schrodinger", "nonlocal", "with_reaction", "discretized", "estimated", "saved"],
-    "tetrahedra": ["extension", "operated"],
+    "tetrahedra": ["extension", "operated", "cylinder", "estimated"],
     "box": ["difference", "nonlocal", "operated", "studied"],
 }
 

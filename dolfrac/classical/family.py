@@ -72,16 +72,7 @@ class Family:
 
     def _factor(self, shift: float) -> linalg.Map:
         """Small factorisations are kept for the next load."""
-        if shift in self._factors:
-            return self._factors[shift]
-        # PETSc takes any pivot below 2e-14 for zero, so the matrix is freed of the domain's units.
-        diagonal = shift * linalg.diagonal(self._space.stiffness) + self._lumped
-        scale = parallel.largest(self._space.comm, 1 / diagonal)
-        scaled = linalg.factorised(self._space.combined(scale * shift, scale))
-
-        def solve(load: Array) -> Array:
-            return scaled(scale * load)
-
+        solve = self._factors.get(shift) or linalg.factorised(self._space.combined(shift, 1))
         if self._space.size <= _SMALL:
             self._factors[shift] = solve
         return solve

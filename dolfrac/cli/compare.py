@@ -21,13 +21,14 @@ def command(
     --method and --solver narrow the table to one of each. --exact belongs to --operator.
     """
     with reporting(json) as emit:
+        from dolfrac.domains.attachments import attachments
         from dolfrac.output import pictures, staging
 
         method = method_flags.build()
         solvers = None if solver_flags == SolverFlags() else [solver_flags.build()]
         problem = problem_flags.problem()
         if plot is not None:
-            staging.writable(problem._comm, plot, pictures.ENDINGS)
+            staging.writable(problem._comm, plot, pictures.ENDINGS, attachments(problem.domain).sources)
         methods = None if method is None else [method]
         comparison = dolfrac.compare(
             problem, methods=methods, solvers=solvers, tol=tol, exact=exact, probes=points(probe, problem)

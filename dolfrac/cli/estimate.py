@@ -16,11 +16,12 @@ def command(
 ) -> None:
     """Estimate the cost of a quantum run, beside classical ones."""
     with reporting(json) as emit:
+        from dolfrac.domains.attachments import attachments
         from dolfrac.output import pictures, staging
 
         solver, problem = warp_flags.build(), problem_flags.problem()
         if plot is not None:
-            staging.writable(problem._comm, plot, pictures.ENDINGS)
+            staging.writable(problem._comm, plot, pictures.ENDINGS, attachments(problem.domain).sources)
         estimate = dolfrac.estimate(problem, solver, tol=tol, **vars(layer_flags))
         if plot is not None:
             estimate.plot(plot)

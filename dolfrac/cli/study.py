@@ -22,11 +22,12 @@ def command(
 ) -> None:
     """Refine, and print errors and fitted rates."""
     with reporting(json) as emit:
+        from dolfrac.domains.attachments import attachments
         from dolfrac.output import pictures, staging
 
         method, solver, coarsest = method_flags.build(), solver_flags.build(), problem_flags.problem()
         if plot is not None:
-            staging.writable(coarsest._comm, plot, pictures.ENDINGS)
+            staging.writable(coarsest._comm, plot, pictures.ENDINGS, attachments(coarsest.domain).sources)
         study = dolfrac.study(
             lambda level: problem_flags.problem(level) if level else coarsest,
             method,

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from dolfinx.mesh import Mesh
 
@@ -32,7 +31,6 @@ class Attachments:
     tags: dict[tuple[int, int], Array] = field(default_factory=dict)
     node_fields: dict[str, Array] = field(default_factory=dict)
     cell_fields: dict[str, Array] = field(default_factory=dict)
-    recipe: dict[str, Any] = field(default_factory=dict)  # the arguments of read_mesh that give it again
     labels: Array | None = None
     origin: Origin | None = None
     generation: int = 0  # how many times it was cut

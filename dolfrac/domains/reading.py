@@ -1,7 +1,6 @@
 """Mesh files to DOLFINx meshes. Rank 0 reads and checks; only a sound mesh is distributed."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -61,7 +60,7 @@ def read_mesh(
             cells, points, extras = raw.blocks[0].nodes, raw.points, _extras(raw, sources, warnings)
     mesh = create_mesh(comm, kind, degree, cells, points)
     extras = comm.bcast(extras)
-    attach(mesh, replace(extras, recipe={"path": extras.sources[0], "refine": refine, "size": size}))
+    attach(mesh, extras)
     warn(extras.warnings)
     return mesh
 
