@@ -25,7 +25,7 @@ def mesh_named(name, unknowns):
 
 def seconds(name, unknowns, solve):
     import dolfrac
-    from dolfrac.domains import boundary, quality
+    from dolfrac.mesh import boundary, quality
 
     def timed(task):
         start = time.process_time()

@@ -35,7 +35,7 @@ def ours(space, s):
 def gamg(matrix, load, rtol, pc="gamg"):
     from petsc4py import PETSc
 
-    from dolfrac import linalg
+    from dolfrac.core import linalg
 
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
@@ -51,7 +51,7 @@ def gamg(matrix, load, rtol, pc="gamg"):
 
 def by_poles(space, load, poles, residues):
     """One solve for each pole. Those that the mass matrix dominates get Jacobi, which is quicker there."""
-    from dolfrac import linalg
+    from dolfrac.core import linalg
 
     ratio = (linalg.diagonal(space.stiffness) / linalg.diagonal(space.mass)).max()
     terms = (
@@ -91,7 +91,7 @@ def sinc(space, s):
 
 
 def race(dim, size):
-    from dolfrac import parallel
+    from dolfrac.core import parallel
 
     space, K, _, load = assembled(dim, size)
     found = {"unknowns": space.size, "poisson": timed(lambda: gamg(K, load, 1e-8), 2)[0]}

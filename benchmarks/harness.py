@@ -88,7 +88,7 @@ def delaunay_mesh(name, points):
     import numpy as np
     from scipy.spatial import Delaunay
 
-    from dolfrac.domains.distribute import create_mesh
+    from dolfrac.mesh.distribute import create_mesh
 
     comm, dim = MPI.COMM_WORLD, points.shape[1]
     path = Path(__file__).parents[1] / "results" / "meshes" / f"{name}.npy"

@@ -7,7 +7,8 @@ import warnings as _warnings
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from dolfrac.errors import ConvergenceError, DolfracError, DolfracWarning, InputError
+from dolfrac.core.errors import ConvergenceError, DolfracError, DolfracWarning, InputError
+from dolfrac.core.version import __version__ as __version__
 
 # DOLFINx's wheel needs MPI to be loaded first. Of another MPI's launcher, `launch` says more than mpi4py.
 with _warnings.catch_warnings():
@@ -17,20 +18,18 @@ with _warnings.catch_warnings():
 if TYPE_CHECKING:
     from dolfrac import quantum
     from dolfrac.classical.solver import Classical
-    from dolfrac.comparison import compare
-    from dolfrac.domains.box import Box
-    from dolfrac.domains.reading import read_mesh
-    from dolfrac.estimation import estimate
+    from dolfrac.drivers.operators import SpectralOperator
+    from dolfrac.drivers.pipeline import discretize, solve
     from dolfrac.extension.method import Extension, FiniteDifference
     from dolfrac.integral.method import Nonlocal
-    from dolfrac.pipeline import discretize, solve
-    from dolfrac.problem import Problem
-    from dolfrac.refinement import study
+    from dolfrac.mesh.box import Box
+    from dolfrac.model.problem import Problem
+    from dolfrac.model.solution import Solution
+    from dolfrac.readers.reading import read_mesh
     from dolfrac.schrodinger.solver import Schrodinger, schrodingerize
-    from dolfrac.solution import Solution
-    from dolfrac.spectral_operator import SpectralOperator
-
-__version__ = "0.1.0"
+    from dolfrac.studies.comparison import compare
+    from dolfrac.studies.estimation import estimate
+    from dolfrac.studies.refinement import study
 
 __all__ = [
     "Box",
@@ -58,22 +57,22 @@ __all__ = [
 
 # Loaded on first use, so that `dolfrac --help` does not wait for DOLFINx.
 _HOMES = {
-    "Box": "domains.box",
+    "Box": "mesh.box",
     "Classical": "classical.solver",
     "Extension": "extension.method",
     "FiniteDifference": "extension.method",
     "Nonlocal": "integral.method",
-    "Problem": "problem",
+    "Problem": "model.problem",
     "Schrodinger": "schrodinger.solver",
-    "Solution": "solution",
-    "SpectralOperator": "spectral_operator",
-    "compare": "comparison",
-    "discretize": "pipeline",
-    "estimate": "estimation",
-    "read_mesh": "domains.reading",
+    "Solution": "model.solution",
+    "SpectralOperator": "drivers.operators",
+    "compare": "studies.comparison",
+    "discretize": "drivers.pipeline",
+    "estimate": "studies.estimation",
+    "read_mesh": "readers.reading",
     "schrodingerize": "schrodinger.solver",
-    "solve": "pipeline",
-    "study": "refinement",
+    "solve": "drivers.pipeline",
+    "study": "studies.refinement",
 }
 
 

@@ -58,7 +58,7 @@ fi
 "$venv/bin/python" - <<'PYTHON'
 import sys
 
-from dolfrac import environment
+from dolfrac.cli import environment
 
 missing = environment.missing()
 for name, cure in missing.items():

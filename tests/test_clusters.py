@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import dolfrac
-from dolfrac import checks, launch, limits, linalg, spectrum
+from dolfrac.core import checks, launch, limits, linalg, spectrum
 
 from helpers import disc, mesh_of
 

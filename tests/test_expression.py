@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dolfrac
-from dolfrac.expression import parse
+from dolfrac.data.expression import parse
 
 X = np.array([[0.3], [0.5], [-0.7]])
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import dolfrac
-from dolfrac.domains.flat import flat_frame
-from dolfrac.domains.mesh_space import MeshSpace
+from dolfrac.mesh.flat import flat_frame
+from dolfrac.spaces.mesh_space import MeshSpace
 
 from helpers import jittered_square, mesh_of
 

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import dolfrac
-from dolfrac.domains.attachments import attachments
-from dolfrac.domains.cells import DIMENSION, nodes, shape_functions
-from dolfrac.domains.formats import registry
-from dolfrac.domains.formats.source import Source
-from dolfrac.domains.tags import tag_members
+from dolfrac.mesh.attachments import attachments
+from dolfrac.mesh.cells import DIMENSION, nodes, shape_functions
+from dolfrac.mesh.tags import tag_members
+from dolfrac.readers.formats import registry
+from dolfrac.readers.formats.source import Source
 
 from helpers import ROOT, WORLD
 

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy.special import gamma
 
 import dolfrac
-from dolfrac import expression, problem
-from dolfrac.domains.separation import separated
-from dolfrac.domains.sides import Sides
+from dolfrac.data import expression
+from dolfrac.data.separation import separated
+from dolfrac.model import problem
+from dolfrac.spaces.tensor_grid import TensorGrid
 
 from helpers import SINE, SINE_EXACT, box_matrices, distance, rate, report, spectral_solution
 
@@ -110,20 +111,20 @@ def test_small_l2_errors_keep_their_digits():
 
 
 @given(st.lists(st.tuples(st.integers(2, 5), st.floats(0.1, 10)), min_size=1, max_size=3), st.floats(-4, 2))
-def test_the_corners_hold_the_extreme_eigenvalues(sides, exponent):
-    box = dolfrac.Box([(0, length) for _, length in sides], [cells for cells, _ in sides])
+def test_the_corners_hold_the_extreme_eigenvalues(tensor_grid, exponent):
+    box = dolfrac.Box([(0, length) for _, length in tensor_grid], [cells for cells, _ in tensor_grid])
     K, M, _ = box_matrices(box)
-    eigenvalues, masses = Sides(box).corners()
+    eigenvalues, masses = TensorGrid(box).corners()
     found, true = (
-        masses * (1 + 10**exponent * eigenvalues) * Sides(box).cell_volume,
+        masses * (1 + 10**exponent * eigenvalues) * TensorGrid(box).cell_volume,
         np.linalg.eigvalsh(10**exponent * K + M),
     )
     assert (found.min(), found.max()) == pytest.approx((true[0], true[-1]), rel=1e-2)
 
 
 @given(st.lists(st.tuples(st.integers(2, 4), st.floats(0.01, 100)), min_size=4, max_size=4), st.floats(0.05, 0.95))
-def test_products_equal_the_grid_however_unequal_the_sides(sides, s):
-    box = dolfrac.Box([(0, length) for _, length in sides], [cells for cells, _ in sides])
+def test_products_equal_the_grid_however_unequal_the_sides(tensor_grid, s):
+    box = dolfrac.Box([(0, length) for _, length in tensor_grid], [cells for cells, _ in tensor_grid])
     grid, products = (
         dolfrac.solve(dolfrac.Problem(box, s, f), exact="x1*x4/1000").report
         for f in (lambda x: x[0] * x[3] + x[1], "x1*x4 + x2")

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy.special import gamma
 
 import dolfrac
-from dolfrac import checks
+from dolfrac.core import checks
 from dolfrac.integral import edges
 
 from helpers import MESHES, WORLD, disc, distance, jittered_square, mesh_of, rate, report, simplex_matrices

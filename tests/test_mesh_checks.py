@@ -11,10 +11,10 @@ import pytest
 import scipy.stats
 
 import dolfrac
-from dolfrac.domains import cells as reference
-from dolfrac.domains import quality
-from dolfrac.domains.cells import Block
-from dolfrac.domains.distribute import create_mesh
+from dolfrac.mesh import cells as reference
+from dolfrac.mesh import quality
+from dolfrac.mesh.cells import Block
+from dolfrac.mesh.distribute import create_mesh
 
 from helpers import WORLD, disc, jittered_square, mesh_of, on_root
 

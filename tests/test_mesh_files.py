@@ -10,7 +10,7 @@ import pytest
 import ufl
 
 import dolfrac
-from dolfrac.domains.assembly import integral
+from dolfrac.spaces.assembly import integral
 
 from helpers import MESHES, WORLD, distance, jittered_square, mesh_of, on_root
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import dolfrac
-from dolfrac.domains import cells as reference
-from dolfrac.domains.cells import Block, RawMesh
-from dolfrac.domains.reading import _load
-from dolfrac.domains.tidy import tidy
+from dolfrac.mesh import cells as reference
+from dolfrac.mesh.cells import Block, RawMesh
+from dolfrac.readers.reading import _load
+from dolfrac.readers.tidy import tidy
 
 from helpers import on_root
 

@@ -11,7 +11,8 @@ import scipy.io
 from petsc4py import PETSc
 
 import dolfrac
-from dolfrac import checks, linalg, system
+from dolfrac.core import checks, linalg
+from dolfrac.systems import system
 
 from helpers import WORLD, jittered_square, mesh_of
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from petsc4py import PETSc
 
 import dolfrac
-from dolfrac.schrodinger import lanczos
+from dolfrac.schrodinger import lanczos_engine
 from dolfrac.schrodinger.response import Response, _Sum
 from dolfrac.schrodinger.warp import Warp
 
@@ -73,13 +73,13 @@ def test_the_hamiltonian_and_the_wave_can_be_inspected():
 @pytest.mark.mpi
 @pytest.mark.parametrize("options", [{}, {"T": 30, "L": 20, "Np": 256}, {"T": 5, "Np": 64, "profile": "exp"}])
 def test_lanczos_proper_equals_the_eigendecomposition(options, monkeypatch):
-    monkeypatch.setattr(lanczos, "_STORE", 8000)  # so that the second pass runs too
-    monkeypatch.setattr(lanczos, "_RESCUE", 0)
+    monkeypatch.setattr(lanczos_engine, "_STORE", 8000)  # so that the second pass runs too
+    monkeypatch.setattr(lanczos_engine, "_RESCUE", 0)
     A = sp.diags_array([-1, 2.2, -1], offsets=[-1, 0, 1], shape=(400, 400)) / 4
     b = np.random.default_rng(0).normal(size=400)
-    monkeypatch.setattr(lanczos, "_EXHAUST", 400)
+    monkeypatch.setattr(lanczos_engine, "_EXHAUST", 400)
     exact = dolfrac.schrodingerize(A, b, tol=1e-8, **options)
-    monkeypatch.setattr(lanczos, "_EXHAUST", 0)
+    monkeypatch.setattr(lanczos_engine, "_EXHAUST", 0)
     run = dolfrac.schrodingerize(A, b, tol=1e-8, **options)
     assert run.report["lanczos_steps"] > 20
     assert distance(run.x, exact.x) < 1e-8

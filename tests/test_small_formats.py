@@ -9,7 +9,7 @@ import pytest
 from test_vtk_files import extent, loaded, measures
 
 import dolfrac
-from dolfrac.domains.formats import polygons
+from dolfrac.readers.formats import polygons
 
 from helpers import jittered_square
 

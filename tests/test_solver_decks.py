@@ -14,10 +14,10 @@ import numpy as np
 import pytest
 
 import dolfrac
-from dolfrac.domains import cells
-from dolfrac.domains.formats import registry
-from dolfrac.domains.formats.source import Source
-from dolfrac.domains.tags import tag_members
+from dolfrac.mesh import cells
+from dolfrac.mesh.tags import tag_members
+from dolfrac.readers.formats import registry
+from dolfrac.readers.formats.source import Source
 
 from helpers import jittered_square
 

@@ -5,7 +5,7 @@ import pytest
 import ufl
 
 import dolfrac
-from dolfrac import expression, intervals
+from dolfrac.data import expression, intervals
 
 from helpers import jittered_square, mesh_of
 

@@ -13,8 +13,8 @@ from scipy.io import netcdf_file
 from vtkmodules import vtkFiltersSources, vtkIOXML
 
 import dolfrac
-from dolfrac.domains import cells as reference
-from dolfrac.domains.reading import _load
+from dolfrac.mesh import cells as reference
+from dolfrac.readers.reading import _load
 
 from helpers import WORLD, on_root
 

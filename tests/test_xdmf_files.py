@@ -9,8 +9,8 @@ import pytest
 from test_gmsh_formats import measure
 
 import dolfrac
-from dolfrac.domains.attachments import attachments
-from dolfrac.domains.tags import tag_members
+from dolfrac.mesh.attachments import attachments
+from dolfrac.mesh.tags import tag_members
 
 from helpers import ROOT, WORLD
 

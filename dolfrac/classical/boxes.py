@@ -4,22 +4,22 @@ import math
 
 import numpy as np
 
-from dolfrac.errors import ConvergenceError
-from dolfrac.parallel import Array
-from dolfrac.separable import SeparableSystem
-from dolfrac.system import Result, ShiftedSystem, response
+from dolfrac.core.errors import ConvergenceError
+from dolfrac.core.parallel import Array
+from dolfrac.systems.separable import SeparableSystem
+from dolfrac.systems.system import Result, ShiftedSystem, response
 
 _STEP = 0.3  # of the trapezoidal rule in log(t); its error is about exp(-pi^2 / step)
 
 
 def by_transforms(system: ShiftedSystem) -> Result:
     """Fast sine transforms on the full grid. Collective."""
-    slabs, shifts, amplitudes = system.space.slabs, system.shifts, system.amplitudes
+    distributed_grid, shifts, amplitudes = system.space.distributed_grid, system.shifts, system.amplitudes
 
     def member(shift: float) -> Array:
-        return slabs.sine_filter(lambda eigenvalues: 1 / (1 + shift * eigenvalues))(system.load)
+        return distributed_grid.sine_filter(lambda eigenvalues: 1 / (1 + shift * eigenvalues))(system.load)
 
-    trace = slabs.sine_filter(lambda eigenvalues: response(shifts, amplitudes, eigenvalues))(system.load)
+    trace = distributed_grid.sine_filter(lambda eigenvalues: response(shifts, amplitudes, eigenvalues))(system.load)
     report = {"classical": {"path": "sine transforms", "iterations": 0}}
     return Result(
         trace, lambda: (np.column_stack(list(map(member, shifts))) * amplitudes / system.scaling).ravel(), report

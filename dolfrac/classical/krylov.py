@@ -3,9 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
-from dolfrac import linalg, parallel, petsc_errors
-from dolfrac.errors import ConvergenceError
-from dolfrac.parallel import Array
+from dolfrac.core import linalg, parallel, petsc_errors
+from dolfrac.core.errors import ConvergenceError
+from dolfrac.core.parallel import Array
 
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 

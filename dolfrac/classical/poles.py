@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ellipj, ellipkm1
 
-from dolfrac.errors import ConvergenceError
-from dolfrac.parallel import Array
+from dolfrac.core.errors import ConvergenceError
+from dolfrac.core.parallel import Array
 
 
 def _zolotarev_shifts(spectrum: tuple[float, float], count: int) -> Array:

@@ -9,13 +9,13 @@ from typing import ClassVar
 import numpy as np
 from petsc4py import PETSc
 
-from dolfrac import linalg, parallel
 from dolfrac.classical import boxes, krylov, poles
-from dolfrac.classical.family import Family, is_large
-from dolfrac.errors import InputError
-from dolfrac.parallel import Array
-from dolfrac.separable import SeparableSystem
-from dolfrac.system import LinearSystem, Result, ShiftedSystem, response
+from dolfrac.classical.multishift import MultiShiftSolver, is_large
+from dolfrac.core import linalg, parallel
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array
+from dolfrac.systems.separable import SeparableSystem
+from dolfrac.systems.system import LinearSystem, Result, ShiftedSystem, response
 
 _MANY = 40  # a family with more shifts is interpolated from fewer
 
@@ -48,7 +48,7 @@ class Classical:
         ours = (self.options_prefix + "ksp_", self.options_prefix + "pc_")
         if any(name.startswith(ours) for name in PETSc.Options().getAll()):
             return self._by_blocks(system, tol, "gamg" if is_large(system.space) else "cholesky")
-        if system.space.sides:
+        if system.space.tensor_grid:
             return boxes.by_transforms(system)
         return self._as_family(system, tol) if is_large(system.space) else self._by_blocks(system, tol, "cholesky")
 
@@ -70,7 +70,7 @@ class Classical:
             shifts = parallel.on_root(space.comm, lambda: poles.common_shifts(spectrum, tol / 20))
             exact = partial(response, system.shifts, amplitudes)
             weights = parallel.on_root(space.comm, lambda: poles.fitted(shifts, spectrum, exact, tol / 4))[:, 0]
-        family = Family(space)
+        family = MultiShiftSolver(space)
         solutions = family.solve(system.load, shifts, weights, tol / (4 if spectrum else 2))
 
         def coefficients() -> Array:

@@ -23,10 +23,10 @@ def command(
 ) -> None:
     """Build the quantum circuit: count, draw and export it."""
     with reporting(json) as emit:
-        from dolfrac.domains.attachments import attachments
-        from dolfrac.errors import InputError
+        from dolfrac.core.errors import InputError
+        from dolfrac.mesh.attachments import attachments
         from dolfrac.output import pictures, staging
-        from dolfrac.quantum import export
+        from dolfrac.schrodinger import export
 
         if measure and out is None:
             raise InputError("--measure has no effect without --out.")

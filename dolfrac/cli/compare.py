@@ -21,7 +21,7 @@ def command(
     --method and --solver narrow the table to one of each. --exact belongs to --operator.
     """
     with reporting(json) as emit:
-        from dolfrac.domains.attachments import attachments
+        from dolfrac.mesh.attachments import attachments
         from dolfrac.output import pictures, staging
 
         method = method_flags.build()

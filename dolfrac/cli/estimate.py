@@ -16,7 +16,7 @@ def command(
 ) -> None:
     """Estimate the cost of a quantum run, beside classical ones."""
     with reporting(json) as emit:
-        from dolfrac.domains.attachments import attachments
+        from dolfrac.mesh.attachments import attachments
         from dolfrac.output import pictures, staging
 
         solver, problem = warp_flags.build(), problem_flags.problem()

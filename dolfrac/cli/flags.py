@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import dolfrac
-from dolfrac.errors import InputError
+from dolfrac.core.errors import InputError
 
 if TYPE_CHECKING:
-    from dolfrac.discretization import Method
-    from dolfrac.domains.box import Domain
-    from dolfrac.system import Solver
+    from dolfrac.mesh.box import Domain
+    from dolfrac.model.discretization import Method
+    from dolfrac.systems.system import Solver
 
 Json = Annotated[bool, Option("--json", help="Print the report as one JSON object.")]
 Tol = Annotated[float, Option(help="Relative error of all but the mesh of the domain.")]
@@ -44,7 +44,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
 
 def constant(flag: str, text: str) -> float:
     """A number, or a formula without coordinates, such as 1/2 or 2*pi."""
-    from dolfrac import expression
+    from dolfrac.data import expression
 
     if re.fullmatch(r"\s*[-+]?\d*,\d+\s*", text):
         raise InputError(f"{flag} {text} has a decimal comma. Write {text.replace(',', '.')}.")
@@ -60,7 +60,7 @@ def constant(flag: str, text: str) -> float:
 
 def points(texts: list[str] | None, problem: "dolfrac.Problem", flag: str = "--probe") -> list[list[float]]:
     """Points, each with all its coordinates; above three dimensions, one number may stand for all."""
-    from dolfrac.domains.box import dimension
+    from dolfrac.mesh.box import dimension
 
     dim, found = dimension(problem.domain), [[constant(flag, word) for word in text.split(",")] for text in texts or []]
     found = [point * dim if len(point) == 1 and dim > 3 else point for point in found]
@@ -109,7 +109,7 @@ class ProblemFlags:
 
     def problem(self, level: int = 0) -> "dolfrac.Problem":
         """The problem, with its edges halved `level` more times."""
-        from dolfrac import checks
+        from dolfrac.core import checks
 
         s = checks.number("s", constant("--s", self.s), 0, 1)
         neumann = [tag.strip() for tags in self.neumann or [] for tag in tags.split(",")]
@@ -117,8 +117,8 @@ class ProblemFlags:
         return dolfrac.Problem(self._domain(level), s, self.f, self.operator, neumann=neumann, **options)
 
     def _domain(self, level: int) -> "Domain":
-        from dolfrac import checks
-        from dolfrac.domains.box import MAX_DIM
+        from dolfrac.core import checks
+        from dolfrac.mesh.box import MAX_DIM
 
         given = _given(self)
         if (self.box is None) == (self.mesh is None):
@@ -163,7 +163,7 @@ class MethodFlags(LayerFlags):
 
     def build(self) -> "Method | None":
         """The method, or None if no flag asks for a particular one."""
-        from dolfrac import checks
+        from dolfrac.core import checks
 
         checks.choice("--method", self.method or "extension", ("extension", "difference", "nonlocal"))
         options = _given(self, "method")
@@ -198,7 +198,7 @@ class SolverFlags(WarpFlags):
     options_prefix: Annotated[str | None, Option(help="The classical solver's prefix in PETSC_OPTIONS.")] = None
 
     def build(self) -> "Solver":
-        from dolfrac import checks
+        from dolfrac.core import checks
 
         checks.choice("--solver", self.solver or "classical", ("classical", "schrodinger"))
         quantum = _given(self, "solver", "options_prefix")

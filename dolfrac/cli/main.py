@@ -10,9 +10,10 @@ from mpi4py import MPI
 
 import typer
 
-from dolfrac import __version__, launch
 from dolfrac.cli import circuit, compare, estimate, info, solve, study
-from dolfrac.errors import DolfracError, DolfracWarning, InputError
+from dolfrac.core import launch
+from dolfrac.core.errors import DolfracError, DolfracWarning, InputError
+from dolfrac.core.version import __version__
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
 app.command("solve")(solve.command)

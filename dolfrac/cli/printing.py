@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from dolfrac.tables import shown
+from dolfrac.core.tables import shown
 
 type Report = Mapping[str, Any]
 

@@ -20,7 +20,7 @@ from dolfrac.cli.flags import (
     whole_numbers,
 )
 from dolfrac.cli.printing import reporting
-from dolfrac.errors import InputError
+from dolfrac.core.errors import InputError
 
 
 @grouped
@@ -42,11 +42,11 @@ def command(
 ) -> None:
     """Solve one problem."""
     with reporting(json) as emit:
-        from dolfrac import checks
-        from dolfrac.domains.attachments import attachments
-        from dolfrac.domains.box import cell_dimension, dimension
+        from dolfrac.core import checks
+        from dolfrac.mesh.attachments import attachments
+        from dolfrac.mesh.box import cell_dimension, dimension
+        from dolfrac.model.solution import slice_place
         from dolfrac.output import files, matrices, pictures, staging
-        from dolfrac.solution import slice_place
 
         method, solver = method_flags.build(), solver_flags.build()
         problem = problem_flags.problem()

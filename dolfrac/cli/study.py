@@ -22,7 +22,7 @@ def command(
 ) -> None:
     """Refine, and print errors and fitted rates."""
     with reporting(json) as emit:
-        from dolfrac.domains.attachments import attachments
+        from dolfrac.mesh.attachments import attachments
         from dolfrac.output import pictures, staging
 
         method, solver, coarsest = method_flags.build(), solver_flags.build(), problem_flags.problem()

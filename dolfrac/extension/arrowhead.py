@@ -18,13 +18,13 @@ import scipy.linalg
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfrac import linalg
-from dolfrac.domains.layered import Layered
+from dolfrac.core import linalg
+from dolfrac.core.parallel import Array
 from dolfrac.extension.enlarged import Enlarged
 from dolfrac.extension.modes import Modes
-from dolfrac.parallel import Array
-from dolfrac.preconditioners import fractional_inverse
-from dolfrac.system import LinearSystem, MatrixSystem
+from dolfrac.spaces.cylinder_function import CylinderFunction
+from dolfrac.systems.preconditioners import fractional_inverse
+from dolfrac.systems.system import LinearSystem, MatrixSystem
 
 
 class ArrowheadSystem(LinearSystem):
@@ -84,9 +84,9 @@ class ArrowheadSystem(LinearSystem):
     def trace(self, x: Array) -> Array:
         return linalg.multiplier(self._enlarged.restriction)(super().trace(x))
 
-    def layered(self, x: Array) -> Layered:
+    def layered(self, x: Array) -> CylinderFunction:
         columns = x.reshape(-1, self.width) * self._scaling @ self._to_modes.T
-        return Layered(self._enlarged.space, columns, self._modes.profiles, self._modes.heights())
+        return CylinderFunction(self._enlarged.space, columns, self._modes.profiles, self._modes.heights())
 
     @cached_property
     def _others(self) -> Callable[[Array], Array]:

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
+from dolfrac.core.parallel import Array
 from dolfrac.extension.weight import gram_matrices, legendre_values
-from dolfrac.parallel import Array
 
 _HATS = np.array([[0.5, 0.5], [-0.5, 0.5]])  # a cell's two hats, as columns of Legendre coefficients
 

@@ -7,7 +7,7 @@ those triangles and so cannot collide, whatever the shape of the domain.
 
 import numpy as np
 
-from dolfrac.parallel import Array
+from dolfrac.core.parallel import Array
 
 _THIN = 2.5  # a cell gets layers if its boundary edge is this many times as long as the cell is thick
 

@@ -6,12 +6,12 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfrac import linalg
-from dolfrac.domains.assembly import Unknowns
-from dolfrac.domains.layered import Cylinder
-from dolfrac.domains.mesh_space import MeshSpace
+from dolfrac.core import linalg
+from dolfrac.core.parallel import Array
 from dolfrac.extension import weight
-from dolfrac.parallel import Array
+from dolfrac.spaces.assembly import Unknowns
+from dolfrac.spaces.cylinder_function import Cylinder
+from dolfrac.spaces.mesh_space import MeshSpace
 
 
 def assemble(space: MeshSpace, nodes: Array, alpha: float) -> PETSc.Mat:

@@ -8,17 +8,17 @@ import scipy.linalg
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfrac import linalg, parallel
-from dolfrac.domains.box import Box, tensor_mesh
-from dolfrac.domains.distribute import create_mesh
-from dolfrac.domains.flat import required
-from dolfrac.domains.mesh_space import MeshSpace
-from dolfrac.domains.quality import mark_checked, place
-from dolfrac.domains.sides import Sides
+from dolfrac.core import linalg, parallel
+from dolfrac.core.parallel import Array
 from dolfrac.extension import exterior
 from dolfrac.extension.grading import Grading
 from dolfrac.extension.modes import Interval, Modes
-from dolfrac.parallel import Array
+from dolfrac.mesh.box import Box, tensor_mesh
+from dolfrac.mesh.distribute import create_mesh
+from dolfrac.mesh.flat import required
+from dolfrac.mesh.quality import mark_checked, place
+from dolfrac.spaces.mesh_space import MeshSpace
+from dolfrac.spaces.tensor_grid import TensorGrid
 
 _MAX_SIDE = 3000  # nodes; the transforms along a side are dense
 
@@ -34,7 +34,7 @@ class Enlarged:
         self.warnings: tuple[str, ...] = ()
         comm, box = inner.comm, inner.box
         if box and box.dim > 1:
-            steps = Sides(box).steps.tolist()
+            steps = TensorGrid(box).steps.tolist()
             grading = Grading.around_box(box, s)
             tails = [grading.steps(h, grading.reach) for h in steps]
             self.grids = [
@@ -48,7 +48,7 @@ class Enlarged:
         planar, frame = points.shape[1] == 2, required(inner.frame)
         around = exterior.around_triangles if planar else exterior.around_intervals
         points, cells, numbers, narrow = parallel.on_root(comm, lambda: around(points, cells, grading))
-        cells, points = cells[parallel.share(comm, len(cells))], points[parallel.share(comm, len(points))]
+        cells, points = cells[parallel.own_slice(comm, len(cells))], points[parallel.own_slice(comm, len(points))]
         mesh = create_mesh(comm, "triangle" if planar else "interval", 1, cells, frame.placed(points), partition=planar)
         mark_checked(mesh)  # it is sound as made, and its slivers would pass for seams
         self.space, self._labels = MeshSpace(mesh), numbers[np.searchsorted(labels, inner.order)]
@@ -67,7 +67,7 @@ class Enlarged:
     @cached_property
     def _labels(self) -> Array:
         """Where this rank's inner unknowns are in the order of `space`."""
-        index = np.unravel_index(self.inner.slabs.indices, self.inner.slabs.shape)
+        index = np.unravel_index(self.inner.distributed_grid.indices, self.inner.distributed_grid.shape)
         moved = tuple(i + 1 + margin for i, margin in zip(index, self._margins, strict=True))
         return np.ravel_multi_index(moved, [len(grid) for grid in self.grids or []])
 
@@ -109,13 +109,13 @@ class Enlarged:
             values, vectors = self.inner.comm.bcast(scipy.linalg.eigh(stiffness, mass))
             eigenvalues.append(values.clip(0))
             transforms.append((mass @ vectors)[margin : margin + count - 1])
-        slabs = self.inner.slabs
-        multiplier = 1 / modes.response(slabs.outer(np.add, eigenvalues))
+        distributed_grid = self.inner.distributed_grid
+        multiplier = 1 / modes.response(distributed_grid.outer(np.add, eigenvalues))
 
         def along(array: Array, matrix: Array, axis: int) -> Array:
             return np.moveaxis(np.tensordot(array, matrix, (axis, 0)), -1, axis)
 
-        return lambda u: slabs.filter(
+        return lambda u: distributed_grid.filter(
             u,
             lambda a, axis: along(a, transforms[axis], axis),
             multiplier,

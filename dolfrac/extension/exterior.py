@@ -7,10 +7,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from dolfrac.errors import InputError
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array
 from dolfrac.extension import boundary_layers, gaps
 from dolfrac.extension.grading import Grading
-from dolfrac.parallel import Array
 
 
 class Surrounded(NamedTuple):

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from dolfrac.parallel import Array
+from dolfrac.core.parallel import Array
 
 _FINER = 4  # a cell cannot follow cells that are this many times smaller, within half its length
 _FELT = 5  # a piece feels what is within this many of its own diameters

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from dolfrac.domains import cells as reference
-from dolfrac.domains.box import Box
-from dolfrac.parallel import Array
+from dolfrac.core.parallel import Array
+from dolfrac.mesh import cells as reference
+from dolfrac.mesh.box import Box
 
 _FINEST_GRADED = 0.004  # grading a mesh towards its boundary lowers the resolution no further than this
 

@@ -5,14 +5,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dolfrac import checks, parallel
-from dolfrac.discretization import Discretization
-from dolfrac.domains.space import Space
-from dolfrac.errors import InputError
+from dolfrac.core import checks, parallel
+from dolfrac.core.errors import InputError
 from dolfrac.extension import partition, systems
 from dolfrac.extension.basis import Basis
 from dolfrac.extension.modes import Interval, Modes, extension_constant
-from dolfrac.problem import Problem
+from dolfrac.model.discretization import Discretization
+from dolfrac.model.problem import Problem
+from dolfrac.spaces.space import Space
 
 _MAX_LAYERS = {"geometric": 100, "graded": 4096, "uniform": 4096}
 
@@ -54,7 +54,7 @@ class Layering:
     def _on_space(self, problem: Problem, space: Space, tol: float) -> Discretization:
         """The spectral operator."""
         spectrum = space.spectrum(sharp=self != type(self)())
-        across = max(space.sides.box.cells) if space.sides else round(space.size ** (1 / space.dim)) + 1
+        across = max(space.tensor_grid.box.cells) if space.tensor_grid else round(space.size ** (1 / space.dim)) + 1
         most = min(max(32, across), 1024) if self.assembly == "cylinder" else None
         modes = parallel.on_root(space.comm, lambda: self._modes(problem.s, spectrum, tol / 2, most))
         report, warnings = self._assess(modes, spectrum, tol)

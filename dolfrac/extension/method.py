@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
-from dolfrac import parallel
-from dolfrac.discretization import Discretization
-from dolfrac.domains.box import cell_dimension
-from dolfrac.errors import InputError
+from dolfrac.core import parallel
+from dolfrac.core.errors import InputError
 from dolfrac.extension.arrowhead import ArrowheadSystem
 from dolfrac.extension.basis import Differences
 from dolfrac.extension.enlarged import Enlarged
 from dolfrac.extension.layering import Layering
-from dolfrac.problem import Problem
+from dolfrac.mesh.box import cell_dimension
+from dolfrac.model.discretization import Discretization
+from dolfrac.model.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.linalg
 from scipy.special import ellipj, ellipkm1
 
+from dolfrac.core.parallel import Array
 from dolfrac.extension.basis import Basis
-from dolfrac.parallel import Array
-from dolfrac.system import response
+from dolfrac.systems.system import response
 
 type Interval = tuple[float, float]
 

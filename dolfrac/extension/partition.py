@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dolfrac.errors import ConvergenceError
+from dolfrac.core.errors import ConvergenceError
 from dolfrac.extension.basis import Basis
 from dolfrac.extension.modes import Interval, Modes, diagonalise, projected
 

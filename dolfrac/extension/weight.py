@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
 
-from dolfrac.parallel import Array
+from dolfrac.core.parallel import Array
 
 _NEAR = 0.05  # a cell (r, 1) with r below this is too near the singularity for Gauss-Legendre
 _POINTS = 64

@@ -4,14 +4,14 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.spatial import KDTree
 
-from dolfrac import checks, linalg, parallel
-from dolfrac.domains.mesh_space import MeshSpace
+from dolfrac.core import checks, linalg, parallel
+from dolfrac.core.parallel import Array, Comm
 from dolfrac.integral import far
 from dolfrac.integral.hats import Hats
 from dolfrac.integral.near import near_field
-from dolfrac.parallel import Array, Comm
-from dolfrac.preconditioners import fractional_inverse
-from dolfrac.system import LinearSystem
+from dolfrac.spaces.mesh_space import MeshSpace
+from dolfrac.systems.preconditioners import fractional_inverse
+from dolfrac.systems.system import LinearSystem
 
 _TILE = 128
 
@@ -21,8 +21,8 @@ def require_room(space: MeshSpace) -> None:
     size = 8 if PETSc.ScalarType is np.float64 else 24
     cure = "The sparse route to the same operator is method=Extension(), or --method extension."
     what = f"The dense nonlocal matrix of {space.size:,} unknowns"
-    machines = parallel.machines(space.comm)
-    with parallel.together(space.comm):
+    machines = parallel.count_machines(space.comm)
+    with parallel.raise_on_all_ranks(space.comm):
         checks.require_memory(1.1 * size * float(space.size) ** 2, what, cure, machines)
 
 
@@ -41,15 +41,15 @@ class DenseSystem(LinearSystem):
         canonical = np.argsort(order)
         nodes = np.searchsorted(labels, order)
         self._source = canonical[KDTree(points[nodes[canonical]], leafsize=4).indices]  # of each unknown
-        self._own = parallel.share(comm, space.size)
+        self._own = parallel.own_slice(comm, space.size)
         self._target = np.argsort(self._source)[canonical[np.searchsorted(order[canonical], space.order)]]
         super().__init__(comm, order[self._source[self._own]])
         self.rhs = self._from_space(load)
         self._space, self._s = space, s
 
-        with parallel.together(comm):
+        with parallel.raise_on_all_ranks(comm):
             self._entries, rounding = _half(Hats(points, cells, nodes[self._source]), s, tol, self._own)
-        self.rounding = parallel.largest(comm, rounding)
+        self.rounding = parallel.max_over_ranks(comm, rounding)
         _symmetrise(comm, self._entries)
         self._entries = self._entries.astype(PETSc.ScalarType, copy=False)
         sizes = (len(self.rhs), space.size)
@@ -100,7 +100,7 @@ def _half(hats: Hats, s: float, tol: float, own: slice) -> tuple[Array, Array]:
 
 def _symmetrise(comm: Comm, entries: Array) -> None:
     """Add the transpose, in place. Each pair of ranks swaps one strip at a time."""
-    shares = comm.allgather(parallel.share(comm, len(entries)))
+    shares = comm.allgather(parallel.own_slice(comm, len(entries)))
     block = entries[shares[comm.rank]]
     for i in range(0, len(block), _TILE):
         for j in range(0, i + 1, _TILE):

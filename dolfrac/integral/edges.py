@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
+from dolfrac.core.parallel import Array
 from dolfrac.integral.compiled import lean_kernel
-from dolfrac.parallel import Array
 
 MAX_POINTS = 16
 _PANELS, _PANEL_WIDTH, _DEGREE = 80, 0.5, 15

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfrac.core.parallel import Array
 from dolfrac.integral.compiled import (
     WIDTH,
     at_least,
@@ -23,7 +24,6 @@ from dolfrac.integral.compiled import (
     store,
 )
 from dolfrac.integral.hats import Hats, normalisation
-from dolfrac.parallel import Array
 
 MAX_ORDER = 16
 _TERMS = (MAX_ORDER + 1) * (MAX_ORDER + 2) // 2

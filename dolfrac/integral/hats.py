@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dolfrac.parallel import Array
+from dolfrac.core.parallel import Array
 
 
 def normalisation(dim: int, s: float) -> float:

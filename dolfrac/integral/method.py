@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from dolfrac.discretization import Discretization
-from dolfrac.domains.box import cell_dimension
-from dolfrac.errors import InputError
-from dolfrac.problem import Problem
+from dolfrac.core.errors import InputError
+from dolfrac.mesh.box import cell_dimension
+from dolfrac.model.discretization import Discretization
+from dolfrac.model.problem import Problem
 
 
 @dataclass(frozen=True)

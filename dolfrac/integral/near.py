@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfrac.core.parallel import Array
 from dolfrac.integral import far, near_1d, near_2d
 from dolfrac.integral.hats import Hats
-from dolfrac.parallel import Array
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import exprel
 
+from dolfrac.core.parallel import Array
 from dolfrac.integral.hats import Hats, normalisation
-from dolfrac.parallel import Array
 
 _T, _W = legendre.leggauss(12)
 _T, _W = (_T + 1) / 2, _W / 2

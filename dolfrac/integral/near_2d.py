@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
+from dolfrac.core.parallel import Array
 from dolfrac.integral import edges as pairs
 from dolfrac.integral.compiled import WIDTH, kernel, load, power, store
 from dolfrac.integral.hats import Hats
-from dolfrac.parallel import Array
 
 _MAX_POINTS = pairs.MAX_POINTS
 

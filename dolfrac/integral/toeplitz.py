@@ -6,16 +6,16 @@ import numpy as np
 import scipy.fft
 import scipy.sparse as sp
 
-from dolfrac import checks, linalg, parallel
-from dolfrac.domains.box import Box
-from dolfrac.domains.mesh_space import MeshSpace
-from dolfrac.domains.sides import Sides
+from dolfrac.core import checks, linalg, parallel
+from dolfrac.core.parallel import Array
 from dolfrac.integral import far, near_1d
 from dolfrac.integral.hats import Hats
 from dolfrac.integral.near import near_field
-from dolfrac.parallel import Array
-from dolfrac.preconditioners import fractional_inverse
-from dolfrac.system import LinearSystem
+from dolfrac.mesh.box import Box
+from dolfrac.spaces.mesh_space import MeshSpace
+from dolfrac.spaces.tensor_grid import TensorGrid
+from dolfrac.systems.preconditioners import fractional_inverse
+from dolfrac.systems.system import LinearSystem
 
 _CHUNK = 16_384
 
@@ -30,18 +30,20 @@ class ToeplitzSystem(LinearSystem):
     def __init__(self, space: MeshSpace, box: Box, load: Array, s: float, tol: float) -> None:
         super().__init__(space.comm, space.order)
         self.rhs, self._space, self._s = load, space, s
-        self._slabs = slabs = space.slabs
+        self._distributed_grid = distributed_grid = space.distributed_grid
         self._lengths = [scipy.fft.next_fast_len(2 * count, real=True) for count in box.cells]
         self._stencil, rounding = stencil(box, s, tol)
         if box.dim == 1 and s > 0.5:
             symbol, rounding = _factored_symbol(box, s, self._lengths[0]), 0.0
         else:
             circulant = np.zeros(self._lengths)
-            circulant[np.ix_(*(np.arange(1 - n, n) for n in slabs.shape))] = self._stencil
+            circulant[np.ix_(*(np.arange(1 - n, n) for n in distributed_grid.shape))] = self._stencil
             symbol = scipy.fft.rfftn(circulant).real
-        self.rounding = rounding / (slabs.sides.cell_volume * slabs.sides.spectrum()[0] ** s)
+        self.rounding = rounding / (
+            distributed_grid.tensor_grid.cell_volume * distributed_grid.tensor_grid.spectrum()[0] ** s
+        )
         symbol = symbol.reshape(len(symbol), -1)
-        self._symbol = symbol[:, parallel.share(self.comm, symbol.shape[1])].copy()
+        self._symbol = symbol[:, parallel.own_slice(self.comm, symbol.shape[1])].copy()
         self.matrix = linalg.shell(self.comm, len(load), self._multiply, self._rows)
 
     def _multiply(self, x: Array) -> Array:
@@ -52,15 +54,15 @@ class ToeplitzSystem(LinearSystem):
 
         def backward(array: Array, axis: int) -> Array:
             whole = (scipy.fft.irfft if axis == last else scipy.fft.ifft)(array, self._lengths[axis], axis)
-            return whole[(slice(None),) * axis + (slice(self._slabs.shape[axis]),)]
+            return whole[(slice(None),) * axis + (slice(self._distributed_grid.shape[axis]),)]
 
-        return self._slabs.filter(x, forward, self._symbol, backward)
+        return self._distributed_grid.filter(x, forward, self._symbol, backward)
 
     def _rows(self, chosen: Array | None) -> sp.csr_array:
         if chosen is None:
             what = f"Forming the Toeplitz matrix of {self.size:,} unknowns"
             checks.require_memory(60 * float(self.size) ** 2, what, "dolfrac.solve never forms it.")
-        shape, mine = self._slabs.shape, self._slabs.indices
+        shape, mine = self._distributed_grid.shape, self._distributed_grid.indices
         wanted = mine if chosen is None else mine[chosen]
         rows, columns = (np.unravel_index(each, shape) for each in (wanted, linalg.gather_vector(self.comm, mine)))
         offsets = tuple(j - i[:, None] + n - 1 for i, j, n in zip(rows, columns, shape, strict=True))
@@ -88,7 +90,7 @@ def _patch(steps: Array, reach: list[int]) -> Hats:
 
 def stencil(box: Box, s: float, tol: float) -> tuple[Array, float]:
     """The entry for every offset between two nodes, with 0 in the middle, and the rounding of their sum."""
-    steps = Sides(box).steps
+    steps = TensorGrid(box).steps
     most = [count - 2 for count in box.cells]
     one = _patch(steps, [0] * box.dim)
     plan, hat = far.expansion(one, s, tol, max(high - low for low, high in box.bounds) / 2), far.cloud(one)
@@ -125,4 +127,4 @@ def _factored_symbol(box: Box, s: float, length: int) -> Array:
     circulant[: len(slopes)] = slopes - slopes[-1]  # D removes constants
     circulant[: -len(slopes) : -1] = circulant[1 : len(slopes)]
     differences = 4 * np.sin(np.pi * scipy.fft.rfftfreq(length)) ** 2
-    return Sides(box).steps[0] ** (1 - 2 * s) * differences * scipy.fft.rfft(circulant).real
+    return TensorGrid(box).steps[0] ** (1 - 2 * s) * differences * scipy.fft.rfft(circulant).real

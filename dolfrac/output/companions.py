@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from dolfrac.errors import InputError
+from dolfrac.core.errors import InputError
 
 RIGHT_HAND_SIDE = "dolfrac: the right-hand side b"  # the comment in such a file
 

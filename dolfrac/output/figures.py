@@ -5,7 +5,7 @@ from collections.abc import Callable
 from os import PathLike
 from typing import Any
 
-from dolfrac import parallel
+from dolfrac.core import parallel
 from dolfrac.output.pictures import ENDINGS
 from dolfrac.output.staging import staged, writable
 
@@ -14,7 +14,7 @@ def save(
     comm: parallel.Comm, path: str | PathLike[str], size: tuple[float, float], draw: Callable[[Any], None]
 ) -> None:
     """Call `draw` with an empty figure of that size in inches, on rank 0, and save it. Collective."""
-    with staged(comm, writable(comm, path, ENDINGS)) as scratch, parallel.together(comm):
+    with staged(comm, writable(comm, path, ENDINGS)) as scratch, parallel.raise_on_all_ranks(comm):
         if comm.rank == 0:
             from matplotlib.figure import Figure
 

@@ -7,23 +7,23 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 
-from dolfrac import parallel
-from dolfrac.domains.attachments import attachments
-from dolfrac.domains.layered import Layered, extrudable
-from dolfrac.errors import InputError
+from dolfrac.core import parallel
+from dolfrac.core.errors import InputError
+from dolfrac.mesh.attachments import attachments
 from dolfrac.output import companions, grids, vtk_xml, vtx, xdmf
 from dolfrac.output.staging import staged, writable
+from dolfrac.spaces.cylinder_function import CylinderFunction, extrudable
 
 type _Frames = Iterable[tuple[float, fem.Function]]
 
 
-def save(path: str | PathLike[str], field: fem.Function | Layered) -> None:
+def save(path: str | PathLike[str], field: fem.Function | CylinderFunction) -> None:
     """Write a function. A cylinder that DOLFINx cannot hold becomes a series whose time is y. Collective."""
-    mesh = field.base.mesh if isinstance(field, Layered) else field.function_space.mesh
-    comm = parallel.lasting(mesh.comm)
+    mesh = field.base.mesh if isinstance(field, CylinderFunction) else field.function_space.mesh
+    comm = parallel.persistent_comm(mesh.comm)
     target = writable(comm, path, ENDINGS, attachments(mesh).sources)
     frames: _Frames
-    if not isinstance(field, Layered):
+    if not isinstance(field, CylinderFunction):
         frames = [(0.0, field)]
     elif extrudable(field.base):
         frames = [(0.0, field.function())]
@@ -53,7 +53,7 @@ def _pvd(comm: parallel.Comm, path: Path, frames: _Frames, pieces: Path) -> None
 def _vtu(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
     ((_, function),) = frames
     grid = grids.gathered(function)
-    with parallel.together(comm):
+    with parallel.raise_on_all_ranks(comm):
         if grid is not None:
             vtk_xml.write_grid(path, grid, function.name)
 
@@ -62,7 +62,7 @@ def _csv(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
     """A row for each node, sorted by its coordinates."""
     ((_, function),) = frames
     grid = grids.gathered(function)
-    with parallel.together(comm):
+    with parallel.raise_on_all_ranks(comm):
         if grid is not None:
             dim = grid.points.shape[1]
             axes = ["x1", "x2", "y"] if function.name == "U" and dim == 3 else list("xyz"[:dim])

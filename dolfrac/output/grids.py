@@ -10,11 +10,11 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import CellType
 
-from dolfrac import parallel
-from dolfrac.domains import cells as reference
-from dolfrac.domains.assembly import node_coordinates
-from dolfrac.domains.data import geometry_element
-from dolfrac.parallel import Array
+from dolfrac.core import parallel
+from dolfrac.core.parallel import Array
+from dolfrac.mesh import cells as reference
+from dolfrac.mesh.cells import geometry_element
+from dolfrac.spaces.assembly import node_coordinates
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def share(sampled: fem.Function) -> Grid:
 def gathered(function: fem.Function) -> Grid | None:
     """The whole function on rank 0, and None on the others. Collective."""
     grid = share(nodal(function, full_degree(function)))
-    comm = pkl5.Intracomm(parallel.lasting(function.function_space.mesh.comm))  # for messages of any size
+    comm = pkl5.Intracomm(parallel.persistent_comm(function.function_space.mesh.comm))  # for messages of any size
     parts = comm.gather((grid.points, grid.cells, grid.values))
     if parts is None:
         return None

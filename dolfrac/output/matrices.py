@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfrac import parallel
-from dolfrac.errors import InputError
+from dolfrac.core import parallel
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array, Comm
 from dolfrac.output import companions
 from dolfrac.output.staging import staged, writable
-from dolfrac.parallel import Array, Comm
-from dolfrac.system import LinearSystem
+from dolfrac.systems.system import LinearSystem
 
 ENDINGS = (".mtx", ".petsc")
 
@@ -46,7 +46,7 @@ def save(path: str | PathLike[str], system: LinearSystem, keep: Collection[Path]
 @contextmanager
 def _appended(comm: Comm, path: Path) -> Iterator[BinaryIO | None]:
     """The file, open at its end, on rank 0, and None on the others. All share a failure. Collective."""
-    with parallel.together(comm):
+    with parallel.raise_on_all_ranks(comm):
         if comm.rank:
             yield None
             return

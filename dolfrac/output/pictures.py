@@ -7,13 +7,13 @@ from typing import Any
 
 from dolfinx import fem
 
-from dolfrac import parallel, scripts
-from dolfrac.domains.attachments import attachments
-from dolfrac.domains.flat import flat_frame
-from dolfrac.domains.layered import Layered, extrudable
-from dolfrac.errors import InputError
+from dolfrac.core import parallel, scripts
+from dolfrac.core.errors import InputError
+from dolfrac.mesh.attachments import attachments
+from dolfrac.mesh.flat import flat_frame
 from dolfrac.output import grids
 from dolfrac.output.staging import staged, writable
+from dolfrac.spaces.cylinder_function import CylinderFunction, extrudable
 
 ENDINGS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _UNWRITTEN = 73  # the status of render.py when its last line is the number of the error in writing
@@ -23,15 +23,17 @@ NO_CYLINDER = (
 )
 
 
-def plot(path: str | PathLike[str] | None, field: fem.Function | Layered, title: str, labels: list[str] | None) -> None:
+def plot(
+    path: str | PathLike[str] | None, field: fem.Function | CylinderFunction, title: str, labels: list[str] | None
+) -> None:
     """Save a picture, or without `path` show it in a window. Collective."""
     scene: dict[str, Any] = {"title": title, "labels": labels}
-    mesh = field.base.mesh if isinstance(field, Layered) else field.function_space.mesh
-    if isinstance(field, Layered):
+    mesh = field.base.mesh if isinstance(field, CylinderFunction) else field.function_space.mesh
+    if isinstance(field, CylinderFunction):
         if not extrudable(field.base, in_frame=True):
             raise InputError(NO_CYLINDER)
         scene["heights"], field = field.heights, field.function()
-    comm = parallel.lasting(mesh.comm)
+    comm = parallel.persistent_comm(mesh.comm)
     target = None if path is None else writable(comm, path, ENDINGS, attachments(mesh).sources)
     grid = grids.gathered(field)
     scene |= {"name": field.name, **(vars(grid) if grid else {})}

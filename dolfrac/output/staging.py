@@ -13,10 +13,10 @@ from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
 
-from dolfrac import parallel
-from dolfrac.errors import DolfracError, InputError
+from dolfrac.core import parallel
+from dolfrac.core.errors import DolfracError, InputError
+from dolfrac.core.parallel import Comm
 from dolfrac.output import companions
-from dolfrac.parallel import Comm
 
 _ANOTHER_PATH = "Create the folder, or choose another path"
 

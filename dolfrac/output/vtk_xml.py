@@ -7,9 +7,9 @@ from xml.etree import ElementTree
 import numpy as np
 from dolfinx import fem
 
-from dolfrac import parallel
+from dolfrac.core import parallel
+from dolfrac.core.parallel import Array, Comm
 from dolfrac.output import grids
-from dolfrac.parallel import Array, Comm
 
 _LINEAR = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra", "prism": "wedge"}
 
@@ -41,7 +41,7 @@ def write_pieces(comm: Comm, folder: Path, step: int, function: fem.Function) ->
     grid = grids.piece(grids.nodal(function, grids.full_degree(function)))
     names = {rank: f"step{step}_rank{rank}.vtu" for rank, count in enumerate(comm.allgather(len(grid.cells))) if count}
     index = folder / f"step{step}.pvtu"
-    with parallel.together(comm):
+    with parallel.raise_on_all_ranks(comm):
         if comm.rank in names:
             write_grid(folder / names[comm.rank], grid, function.name)
         if comm.rank == 0:

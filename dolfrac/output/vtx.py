@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem, io
 
-from dolfrac import parallel
-from dolfrac.domains.distribute import create_mesh
-from dolfrac.errors import InputError
+from dolfrac.core import parallel
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array, Comm
+from dolfrac.mesh.distribute import create_mesh
 from dolfrac.output import grids
-from dolfrac.parallel import Array, Comm
 
 _BYTES_A_POINT = 41  # coordinates, value, number and ghost mark
 _BYTES_OF_METADATA = 8192  # at most, for a rank and a step
@@ -64,7 +64,7 @@ def _try_room(comm: Comm, folder: Path, shown: fem.Function, steps: int) -> None
     cells = shown.function_space.dofmap.list
     own = _BYTES_A_POINT * len(shown.x.array) + 8 * (cells.size + len(cells)) + _BYTES_OF_METADATA
     total = comm.allreduce(own)
-    with parallel.together(comm), tempfile.TemporaryFile(dir=folder) as file:
+    with parallel.raise_on_all_ranks(comm), tempfile.TemporaryFile(dir=folder) as file:
         if comm.rank == 0 and hasattr(os, "posix_fallocate"):
             os.posix_fallocate(file.fileno(), 0, total)
         file.truncate(total * steps)

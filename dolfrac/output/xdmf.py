@@ -12,9 +12,9 @@ from xml.etree import ElementTree
 import numpy as np
 from dolfinx import fem
 
-from dolfrac import parallel
+from dolfrac.core import parallel
+from dolfrac.core.parallel import Array, Comm
 from dolfrac.output import grids
-from dolfrac.parallel import Array, Comm
 
 _TOPOLOGIES = {  # of degree 1 and 2
     "interval": ("PolyLine", "Edge_3"),
@@ -72,7 +72,7 @@ class Series:
         counts = self._comm.allgather(len(rows))
         shape = sum(counts), rows.shape[1]
         start = parallel.on_root(self._comm, lambda: _allocated(self._data, name, shape, rows.dtype))
-        with parallel.together(self._comm), self._data.open("r+b") as file:
+        with parallel.raise_on_all_ranks(self._comm), self._data.open("r+b") as file:
             file.seek(start + sum(counts[: self._comm.rank]) * shape[1] * rows.itemsize)
             file.write(rows.tobytes())
         item = ElementTree.Element("DataItem", Dimensions=f"{shape[0]} {shape[1]}", Precision="8", Format="HDF")

@@ -3,10 +3,10 @@
 The names in `__all__` are public.
 """
 
-from dolfrac.quantum.algorithm import Circuit
-from dolfrac.quantum.encodings import BlockEncoding, dense, diagonal, lcu, tensor, toeplitz, tridiagonal
+from dolfrac.circuits.encodings import BlockEncoding, dense, diagonal, lcu, tensor, toeplitz, tridiagonal
+from dolfrac.circuits.operators import hamiltonian, kronecker_sum, mass, stiffness
 from dolfrac.quantum.front import circuit, encode
-from dolfrac.quantum.operators import hamiltonian, kronecker_sum, mass, stiffness
+from dolfrac.schrodinger.algorithm import Circuit
 
 __all__ = [
     "BlockEncoding",

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from dolfrac import parallel
+from dolfrac.circuits import inputs, signal
+from dolfrac.circuits.gates import missing_packages
 from dolfrac.classical.solver import Classical
-from dolfrac.discretization import Discretization
-from dolfrac.errors import ConvergenceError, InputError
-from dolfrac.parallel import Array
-from dolfrac.quantum import inputs, signal
-from dolfrac.quantum.algorithm import Circuit
-from dolfrac.quantum.gates import missing_packages
+from dolfrac.core import parallel
+from dolfrac.core.errors import ConvergenceError, InputError
+from dolfrac.core.parallel import Array
+from dolfrac.model.discretization import Discretization
+from dolfrac.schrodinger.algorithm import Circuit
 from dolfrac.schrodinger.parameters import check_recovery
 from dolfrac.schrodinger.solver import Schrodinger, checked_bounds
-from dolfrac.separable import SeparableSystem
-from dolfrac.system import LinearSystem
+from dolfrac.systems.separable import SeparableSystem
+from dolfrac.systems.system import LinearSystem
 
 
 def costs(discretization: Discretization, solver: Schrodinger, tol: float, gates: bool = True) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def _norms(system: LinearSystem) -> tuple[float, float]:
     x, u, b = (parallel.norm(comm, values) for values in (result.coefficients(), result.trace, system.rhs))
     if not b:
         raise _no_state()
-    return x / b, (u / x / parallel.largest(comm, np.linalg.norm(system.readout(), axis=1))) ** 2
+    return x / b, (u / x / parallel.max_over_ranks(comm, np.linalg.norm(system.readout(), axis=1))) ** 2
 
 
 def _separable_norms(system: SeparableSystem) -> tuple[float, float]:

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from dolfrac import parallel
-from dolfrac.discretization import Method
-from dolfrac.errors import InputError
-from dolfrac.pipeline import checked_method, discretize
-from dolfrac.problem import Problem
-from dolfrac.quantum import inputs
-from dolfrac.quantum.algorithm import Circuit
-from dolfrac.quantum.encodings import BlockEncoding
-from dolfrac.quantum.gates import require_extra
+from dolfrac.circuits import inputs
+from dolfrac.circuits.encodings import BlockEncoding
+from dolfrac.circuits.gates import require_extra
+from dolfrac.core import parallel
+from dolfrac.core.errors import InputError
+from dolfrac.drivers.pipeline import checked_method, discretize
+from dolfrac.model.discretization import Method
+from dolfrac.model.problem import Problem
+from dolfrac.schrodinger.algorithm import Circuit
 from dolfrac.schrodinger.parameters import check_recovery
 from dolfrac.schrodinger.solver import Schrodinger, checked_bounds
 
@@ -42,7 +42,7 @@ def circuit(
     if not isinstance(solver, Schrodinger):
         raise InputError(f"A circuit takes its parameters from a dolfrac.Schrodinger, not {solver!r}.")
     system = discretization._system
-    with parallel.working(system.comm):
+    with parallel.computation(system.comm):
         given = inputs.of_system(system)
         bounds = checked_bounds(system)
     if not all(state.any() for state in given.source):

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dolfrac import checks, linalg
-from dolfrac.parallel import Array
+from dolfrac.core import checks, linalg
+from dolfrac.core.parallel import Array
 from dolfrac.schrodinger import hamiltonian
 from dolfrac.schrodinger.outcome import Outcome
 from dolfrac.schrodinger.warp import Warp
-from dolfrac.system import LinearSystem
+from dolfrac.systems.system import LinearSystem
 
 
 class Emulation:

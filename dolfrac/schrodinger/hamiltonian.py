@@ -8,7 +8,7 @@ matrix mu H1 - H2, which in the eigenbasis of A is a 2 x 2 block for each eigenv
 import numpy as np
 import scipy.sparse as sp
 
-from dolfrac.parallel import Array
+from dolfrac.core.parallel import Array
 from dolfrac.schrodinger.warp import Warp
 
 

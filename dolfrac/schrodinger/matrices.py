@@ -7,15 +7,15 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfrac import linalg, parallel
-from dolfrac.errors import InputError
-from dolfrac.parallel import Array, Comm
-from dolfrac.system import MatrixSystem
+from dolfrac.core import linalg, parallel
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array, Comm
+from dolfrac.systems.system import MatrixSystem
 
 
 def as_system(A: Any, b: Any, comm: Comm) -> MatrixSystem:
     """Check that A is real, finite and symmetric and that b fits it. Collective."""
-    comm = parallel.lasting(A.comm.tompi4py() if isinstance(A, PETSc.Mat) else comm)
+    comm = parallel.persistent_comm(A.comm.tompi4py() if isinstance(A, PETSc.Mat) else comm)
     if isinstance(b, PETSc.Vec):
         b = linalg.gather_vector(b.comm.tompi4py(), b.array_r)
     if isinstance(A, PETSc.Mat):
@@ -27,7 +27,7 @@ def as_system(A: Any, b: Any, comm: Comm) -> MatrixSystem:
         shape, whole = (comm.allreduce(A.shape[0]), A.shape[1]), False
     else:
         whole = True
-    with parallel.together(comm):
+    with parallel.raise_on_all_ranks(comm):
         rows = sp.csr_array(A) if sp.issparse(A) else _numbers(A, "A")
         shape = rows.shape if whole else shape
         if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
@@ -37,8 +37,8 @@ def as_system(A: Any, b: Any, comm: Comm) -> MatrixSystem:
         rhs = _numbers(b, "b")
         if rhs.shape not in ((shape[0],), (shape[0], 1)):
             raise InputError(f"b must have the {shape[0]} entries that A has rows, but its shape is {rhs.shape}.")
-    parallel.agreed(comm, "systems", (shape, zlib.crc32(rhs), whole and zlib.crc32(rows.data)))
-    matrix = linalg.from_rows(comm, rows[parallel.share(comm, shape[0])] if whole else rows)
+    parallel.require_same_on_all_ranks(comm, "systems", (shape, zlib.crc32(rhs), whole and zlib.crc32(rows.data)))
+    matrix = linalg.from_rows(comm, rows[parallel.own_slice(comm, shape[0])] if whole else rows)
 
     skew = matrix.transpose(PETSc.Mat())
     skew.axpy(-1, matrix)

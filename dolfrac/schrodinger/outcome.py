@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from dolfrac.parallel import Array
+from dolfrac.core.parallel import Array
 
 
 @dataclass(frozen=True)

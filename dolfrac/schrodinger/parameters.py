@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from dolfrac import checks
-from dolfrac.errors import InputError
+from dolfrac.core import checks
+from dolfrac.core.errors import InputError
 from dolfrac.schrodinger.warp import Warp, reach, steepness
 
 MAX_NP = 2**30

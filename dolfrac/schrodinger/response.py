@@ -6,8 +6,8 @@ import numpy as np
 import scipy.fft
 from numpy.polynomial import Polynomial
 
-from dolfrac import checks
-from dolfrac.parallel import Array
+from dolfrac.core import checks
+from dolfrac.core.parallel import Array
 from dolfrac.schrodinger.hamiltonian import first_block
 from dolfrac.schrodinger.warp import Warp, reach
 

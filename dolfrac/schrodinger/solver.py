@@ -7,16 +7,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfrac import checks, parallel
 from dolfrac.classical.solver import Classical
-from dolfrac.errors import ConvergenceError, InputError, warn
-from dolfrac.schrodinger import lanczos, literal
+from dolfrac.core import checks, parallel
+from dolfrac.core.errors import ConvergenceError, InputError, warn
+from dolfrac.schrodinger import lanczos_engine, slepc_engine
 from dolfrac.schrodinger.emulation import Emulation
 from dolfrac.schrodinger.matrices import as_system
 from dolfrac.schrodinger.outcome import Outcome
 from dolfrac.schrodinger.parameters import Parameters, check_recovery, check_size
 from dolfrac.schrodinger.warp import Warp
-from dolfrac.system import LinearSystem, Result
+from dolfrac.systems.system import LinearSystem, Result
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,10 +108,10 @@ class Schrodinger(Parameters):
         if parallel.norm(system.comm, system.rhs) == 0:
             return Outcome(np.zeros_like(system.rhs), 0.0)
         if self.engine == "circuit":
-            from dolfrac.quantum import engine
+            from dolfrac.schrodinger import circuit_engine
 
-            return engine.evolve(system, warp, self.rounds, self.shots, self.seed)
-        return (lanczos if self.engine == "lanczos" else literal).evolve(system, warp, bounds)
+            return circuit_engine.evolve(system, warp, self.rounds, self.shots, self.seed)
+        return (lanczos_engine if self.engine == "lanczos" else slepc_engine).evolve(system, warp, bounds)
 
 
 def _stray_share(system: LinearSystem, warp: Warp, outcome: Outcome) -> float:
@@ -147,7 +147,7 @@ def schrodingerize(
     """
     solver, tol = Schrodinger(**options), checks.number("tol", tol, 0, 1)
     system = as_system(A, b, comm)
-    with parallel.working(system.comm):
+    with parallel.computation(system.comm):
         result = solver._solve(system, tol)
     emulation: Emulation = result.emulation
     _ = emulation.x  # gathered now, so that one rank alone may look at it

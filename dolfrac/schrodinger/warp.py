@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import log_ndtr
 
-from dolfrac.parallel import Array
+from dolfrac.core.parallel import Array
 
 _FINE = 2**32  # on longer grids, -L + k spacing loses the digits of the points near 0
 

@@ -1,0 +1,1 @@
+"""Gates as plain data, and block encodings. Only a few files touch Qiskit."""

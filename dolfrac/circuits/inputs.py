@@ -1,0 +1,101 @@
+"""A linear system as a quantum computer is given it: a block encoding, a state, and a way to read u."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfrac.circuits import operators
+from dolfrac.circuits.encodings import MAX_DENSE, BlockEncoding, bits, padded_dense, require_dense, unpadded
+from dolfrac.circuits.gates import Gate, Qubits, Table, inverse, prepare
+from dolfrac.core import linalg
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array
+from dolfrac.systems.kronecker import Kronecker
+from dolfrac.systems.separable import SeparableSystem
+from dolfrac.systems.system import LinearSystem
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The last register of `A` is y. `source` is b as a product of states, each on some of the registers.
+
+    u at a point is its row of `readout` times its unknowns; one row stands for all.
+    """
+
+    A: BlockEncoding
+    source: Sequence[Array]
+    readout: Array
+
+    def preparation(self) -> list[Gate]:
+        gates, top = [], self.A.qubits
+        for state in self.source:
+            count = sum(map(bits, state.shape))
+            gates += prepare(tuple(range(top - count, top)), _padding(state))
+            top -= count
+        return gates
+
+    @property
+    def uneven(self) -> bool:
+        """Whether the rows of `readout` differ, so that reading u takes a qubit of its own."""
+        return len(self.readout) > 1
+
+    def projection(self, flag: int) -> list[Gate]:
+        """Gates after which u, over the largest norm of a row, stands where y and the `flag` are 0."""
+        y: Qubits = tuple(range(bits(self.A.shape[-1])))
+        if not self.uneven:
+            return inverse(prepare(y, lambda: self.readout))
+        x, norms = tuple(range(len(y), self.A.qubits)), np.linalg.norm(self.readout, axis=1)
+        return [
+            *inverse(prepare(y, lambda: self.readout, x)),
+            Table(flag, x, lambda: 2 * np.arccos(norms / norms.max())),
+        ]
+
+
+def _padding(state: Array) -> Callable[[], Array]:
+    def padded() -> Array:
+        whole = np.zeros(2 ** sum(map(bits, state.shape)))
+        whole[unpadded(state.shape)] = state.ravel()
+        return whole
+
+    return padded
+
+
+def _factored(state: Array) -> list[Array]:
+    """Split leading registers off a state, for as long as it is a product."""
+    if state.ndim > 1 and state.any():
+        table = state.reshape(len(state), -1)
+        row, column = np.unravel_index(np.abs(table).argmax(), table.shape)
+        rest = table[row] / table[row, column]
+        if np.abs(np.outer(table[:, column], rest) - table).max() <= 1e-13 * np.abs(table).max():
+            return [table[:, column], *_factored(rest.reshape(state.shape[1:]))]
+    return [state]
+
+
+def of_box(structure: Kronecker, load: Sequence[Array]) -> Inputs:
+    return Inputs(operators.structured(structure), [*load, structure.source], structure.readout[None])
+
+
+def is_small(system: LinearSystem) -> bool:
+    """Whether a dense encoding of the system is quickly found."""
+    return bits(system.size // system.width) + bits(system.width) < MAX_DENSE
+
+
+def of_system(system: LinearSystem, leading_term: bool = False) -> Inputs:
+    """Use the system's structure, if it has any. `leading_term` lets one product stand for a sum. Collective."""
+    if isinstance(system, SeparableSystem):
+        if system.load.weights.size > 1 and not leading_term:
+            raise InputError("On a box this large, the circuit prepares an f that is one product. Use such an f.")
+        factors = [nodal[1:-1, 0] for nodal in system.space.nodal(system.load)]
+        return of_box(system.kronecker, [np.sign(system.load.weights[0, 0]) * factors[0], *factors[1:]])
+    if structure := system.kronecker:
+        rhs = linalg.gather_vector(system.comm, system.rhs)[system.permutation()]
+        load = rhs.reshape(-1, system.width) @ structure.source
+        return of_box(structure, _factored(load.reshape(structure.tensor_grid.shape)))
+    shape = (system.size // system.width, system.width)
+    require_dense(shape)
+    matrix, rhs = system.to_scipy()
+    readout = linalg.gather_vector(system.comm, system.readout().ravel())[system.permutation()].reshape(shape)
+    even = math.isclose(0, np.ptp(readout, axis=0).max(), abs_tol=1e-14 * np.abs(readout).max())
+    return Inputs(padded_dense(matrix, shape), _factored(rhs.reshape(shape)), readout[:1] if even else readout)

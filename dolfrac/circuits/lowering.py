@@ -1,0 +1,154 @@
+"""Gates as Qiskit circuits of U and CX, and the counts of those."""
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+
+from dolfrac.circuits.gates import Flip, Gate, Sign, Table, Turn, Whole, qubits_of, require_extra
+from dolfrac.core.parallel import Array
+
+_MAX_SYNTHESIS = 6  # qubits; a larger dense unitary is counted by the bound of its decomposition
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Of U gates and CX gates. `depth` is an upper bound; so are the others, unless `exact`."""
+
+    one_qubit: int = 0
+    two_qubit: int = 0
+    depth: int = 0
+    exact: bool = True
+
+    def __add__(self, other: "Counts") -> "Counts":
+        sums = self.one_qubit + other.one_qubit, self.two_qubit + other.two_qubit, self.depth + other.depth
+        return Counts(*sums, self.exact and other.exact)
+
+    def __mul__(self, times: int) -> "Counts":
+        return Counts(self.one_qubit * times, self.two_qubit * times, self.depth * times, self.exact)
+
+
+def count(gates: Iterable[Gate], width: int) -> Counts:
+    """Add up the counts of the gates on `width` qubits, lowering each kind once."""
+    total, kinds = Counts(), Counter[Hashable]()
+    for gate in gates:
+        if isinstance(gate, Table):
+            size = 2 ** len(gate.controls)
+            total += Counts(size, size * bool(gate.controls), 2 * size)
+        elif isinstance(gate, Turn):
+            total += Counts(1, 0, 1)
+        elif isinstance(gate, Whole) and gate.kind == "unitary" and len(gate.qubits) > _MAX_SYNTHESIS:
+            size = 4 ** len(gate.qubits)  # the quantum Shannon decomposition
+            total += Counts(size, size // 2, 3 * size // 2, exact=False)
+        else:
+            kinds[_kind(gate, width)] += 1
+            flips = sum(not value for _, value in getattr(gate, "conditions", ()))
+            total += Counts(2 * flips, 0, 2 * bool(flips))
+    return sum((_counts(kind) * times for kind, times in kinds.items()), total)
+
+
+def _kind(gate: Flip | Sign | Whole, width: int) -> Hashable:
+    if isinstance(gate, Whole):
+        return gate.kind, len(gate.qubits), gate.matrix, gate.inverted
+    controls = len(gate.conditions) - isinstance(gate, Sign)
+    return type(gate).__name__, controls, 2 < controls < width - 1, False
+
+
+@lru_cache(maxsize=4096)
+def _counts(kind: Any) -> Counts:
+    circuit = _template((*kind[:3], False))  # an inverse has the same
+    from qiskit.converters import circuit_to_dag
+
+    found = circuit.count_ops()
+    return Counts(found.get("u", 0), found.get("cx", 0), circuit_to_dag(circuit, copy_operations=False).depth())
+
+
+@lru_cache(maxsize=256)
+def _template(kind: Any) -> Any:
+    """One kind of gate. One with many controls borrows a last qubit, in any state, if there is one."""
+    require_extra()
+    from qiskit import QuantumCircuit, synthesis
+
+    name, size, extra, inverted = kind
+    if inverted:
+        return _template((name, size, extra, False)).inverse()
+    circuit = QuantumCircuit(size + 1 + extra if name in ("Flip", "Sign") else size)
+    if name == "qft":
+        circuit = synthesis.synth_qft_full(size, approximation_degree=max(0, size - 60))  # beyond, angles round to 0
+    elif name == "unitary":
+        circuit.unitary(extra(), range(size))
+    elif name == "increment" and size <= 3:
+        for bit in reversed(range(1, size)):
+            circuit.mcx(list(range(bit)), bit)
+        circuit.x(0)
+    elif name == "increment":  # Draper's adder
+        transform = synthesis.synth_qft_full(size, do_swaps=False)
+        circuit.compose(transform, inplace=True)
+        for bit in range(size):
+            circuit.p(math.pi / 2**bit, bit)
+        circuit.compose(transform.inverse(), inplace=True)
+    elif name == "Sign":
+        circuit.h(size)
+        circuit.compose(_template(("Flip", size, extra, False)), inplace=True)
+        circuit.h(size)
+    elif extra:
+        circuit = synthesis.synth_mcx_1_dirty_kg24(size)
+    elif size:
+        circuit.mcx(list(range(size)), size)
+    else:
+        circuit.x(0)
+    return _passes().run(circuit)
+
+
+@cache
+def _passes() -> Any:
+    from qiskit.transpiler import generate_preset_pass_manager
+
+    return generate_preset_pass_manager(1, basis_gates=["u", "cx"], qubits_initially_zero=False, seed_transpiler=0)
+
+
+def lowered(gates: Sequence[Gate], width: int, name: str | None = None) -> Any:
+    """The gates as a circuit of U and CX on `width` qubits."""
+    require_extra()
+    from qiskit import QuantumCircuit
+
+    circuit = QuantumCircuit(width, name=name)
+    for gate in gates:
+        if isinstance(gate, Turn):
+            circuit.u(gate.theta, gate.phi, gate.lam, gate.target)
+        elif isinstance(gate, Table):
+            _append_table(circuit, gate)
+        elif isinstance(gate, Whole):
+            circuit.compose(_template(_kind(gate, width)), gate.qubits, inplace=True)
+        else:
+            template = _template(_kind(gate, width))
+            qubits = qubits_of(gate)
+            spare = [qubit for qubit in range(width) if qubit not in qubits][: template.num_qubits - len(qubits)]
+            zeros = [qubit for qubit, value in gate.conditions if not value]
+            for qubit in zeros:
+                circuit.u(math.pi, 0, math.pi, qubit)
+            circuit.compose(template, [*qubits, *spare], inplace=True)
+            for qubit in zeros:
+                circuit.u(math.pi, 0, math.pi, qubit)
+    return circuit
+
+
+def angles_of(gate: Table) -> Array:
+    angles = gate.angles() * (-1 if gate.inverted else 1)
+    return np.pad(angles, (0, 2 ** len(gate.controls) - len(angles)))
+
+
+def _append_table(circuit: Any, gate: Table) -> None:
+    """Möttönen's Gray-code circuit. Qiskit's own leaves out small angles, so its size cannot be foretold."""
+    angles = angles_of(gate).reshape([2] * len(gate.controls))
+    for axis in range(angles.ndim):
+        angles = np.moveaxis(np.tensordot([[0.5, 0.5], [0.5, -0.5]], angles, (1, axis)), 0, axis)
+    for step in range(angles.size):
+        circuit.u(angles.flat[step ^ step >> 1], 0, 0, gate.target)
+        if gate.controls:
+            changed = ((step + 1) & -(step + 1)).bit_length() - 1
+            circuit.cx(gate.controls[min(changed, angles.ndim - 1)], gate.target)

@@ -1,0 +1,197 @@
+"""Many solves (shift K + M) w = b with one b, for little more than the price of one.
+
+The shifts share a multigrid hierarchy. Each starts from its Galerkin solution in the span of the earlier
+ones, and stops as soon as its error, times its weight in the result, is small enough.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from dolfrac.core import linalg, parallel
+from dolfrac.core.parallel import Array
+from dolfrac.core.progress import progress
+from dolfrac.spaces.space import Space
+from dolfrac.systems.multigrid import Multigrid
+
+_MAX_ITERATIONS = 200
+_SMALL = 3000  # unknowns
+
+
+def is_large(space: Space) -> bool:
+    """Whether multigrid beats a factorisation for each shift."""
+    return space.size > _SMALL and space.dim > 1
+
+
+class _StalledError(Exception):
+    pass
+
+
+class MultiShiftSolver:
+    """Set up once for a space. All is collective.
+
+    Attributes:
+        path: "multigrid", or "factorisations" where the space is small or multigrid has stalled on it.
+        iterations: The number of cycles in the last solve.
+        error: The estimate of its relative L2 error.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._lumped = linalg.diagonal(space.mass)  # its norm is within a small factor of the L2 norm
+        self._least = 0.3  # the smallest eigenvalue seen of cycle times matrix, by which errors exceed corrections
+        self._factors: dict[float, linalg.Map] = {}
+        self.path = "multigrid" if is_large(space) else "factorisations"
+        self.iterations, self.error = 0, 0.0
+
+    @cached_property
+    def _multigrid(self) -> Multigrid:
+        return Multigrid(self._space.stiffness, self._space.mass)
+
+    @cached_property
+    def _work(self) -> list[PETSc.Vec]:
+        """Made once: on several ranks, petsc4py frees nothing until told, and fresh memory is slow."""
+        return [self._space.mass.createVecRight() for _ in range(5)]
+
+    def solve(self, load: Array, shifts: Array, weights: Array, tol: float, residuals: bool = False) -> Array:
+        """The solutions as rows. Each sum weights[:, k] @ solutions is good to `tol` in L2.
+
+        With `residuals`, each residual is below `tol` too, so that the operator takes a sum back to f.
+        """
+        self.iterations, self.error = 0, 0.0
+        if self.path == "multigrid":
+            try:
+                return self._by_multigrid(load, shifts, weights, tol, residuals)
+            except _StalledError:
+                self.path, self.error = "factorisations", 0.0
+        return np.array([self._factor(shift)(load) for shift in shifts.tolist()])
+
+    def _factor(self, shift: float) -> linalg.Map:
+        """Small factorisations are kept for the next load."""
+        solve = self._factors.get(shift) or linalg.factorised(self._space.combined(shift, 1))
+        if self._space.size <= _SMALL:
+            self._factors[shift] = solve
+        return solve
+
+    def _by_multigrid(self, load: Array, shifts: Array, weights: Array, tol: float, residuals: bool) -> Array:
+        space, comm = self._space, self._space.comm
+        solutions, scale = np.zeros((len(shifts), len(load))), parallel.norm(comm, load)
+        if not scale:
+            return solutions
+        load, span = load / scale, _Span(space, load / scale, len(shifts))
+        residual_goal = tol * parallel.norm(comm, load / np.sqrt(self._lumped)) if residuals else math.inf
+        weights, squares = weights.reshape(len(shifts), -1), np.zeros(weights.size // len(shifts))
+        with progress(comm, "Solving", len(shifts)) as advance:
+            # The largest shift sets the scale. The cheap ones come next, so that the costly ones start well.
+            for done, j in enumerate(np.roll(np.argsort(shifts), 1).tolist()):
+                matrix = self._multigrid.shift(shifts[j])
+                span.solution(shifts[j], out=solutions[j])
+
+                def goal(own_size: float, j: int = j, left: int = len(shifts) - done, spent: Array = squares) -> float:
+                    """An equal share of what is left of tol. The errors are independent, so their squares add."""
+                    sizes = span.sizes(shifts, weights) if span.count else own_size * np.abs(weights[j])
+                    shares = np.maximum(((tol * sizes) ** 2 - spent) / left, (tol * sizes) ** 2 / (2 * len(shifts)))
+                    return float((np.sqrt(shares) / np.abs(weights[j]).clip(1e-300)).min())
+
+                correction, error = self._iterate(matrix, load, solutions[j], goal, residual_goal)
+                solutions[j] += correction.array_r.real
+                span.add(correction)
+                squares += (error * weights[j]) ** 2
+                advance(1)
+        self.error = float((np.sqrt(squares) / span.sizes(shifts, weights)).max())
+        solutions *= scale
+        return solutions
+
+    def _iterate(
+        self, matrix: PETSc.Mat, load: Array, start: Array, goal: Callable[[float], float], residual_goal: float
+    ) -> tuple[PETSc.Vec, float]:
+        """Conjugate gradients for the correction to `start`, and the estimate of its error."""
+        comm, first = self._space.comm, not self.iterations
+        x, r, z, p, q = self._work
+        x.array[:] = start
+        matrix.mult(x, r)
+        np.subtract(load, r.array_r, out=r.array)
+        x.zeroEntries()
+        p.zeroEntries()
+
+        def square(vec: PETSc.Vec, weigh: np.ufunc = np.multiply) -> float:
+            return vec.array_r.real @ weigh(vec.array_r.real, self._lumped, out=q.array.real)
+
+        steps: list[float] = []
+        ratios: list[float] = []
+        product, wanted = math.inf, 0.0 if first else goal(0.0)
+        for _ in range(_MAX_ITERATIONS):
+            self._multigrid.cycle(r, z)
+            self.iterations += 1
+            sums = [r.array_r.real @ z.array_r.real, square(z)]
+            sums += [square(r, np.divide) if residual_goal < math.inf else 0.0, square(x) if first else 0.0]
+            previous, (product, error, residual_square, size) = product, parallel.sum_over_ranks(comm, np.array(sums))
+            if product == 0:
+                return x, 0.0
+            if not product > 0:
+                break
+            if len(steps) > 2:
+                self._least = min(self._least, _least_ritz_value(steps, ratios))
+            ratios.append(product / previous)
+            p.aypx(ratios[-1], z)
+            matrix.mult(p, q)
+            steps.append(product / p.dot(q).real)
+            x.axpy(steps[-1], p)
+            r.axpy(-steps[-1], q)
+            # The error before this step, times what even steepest descent would gain in it.
+            error = math.sqrt(error) / self._least * (1 - self._least) / (1 + self._least)
+            if error <= (goal(math.sqrt(size)) if first else wanted) and residual_square <= residual_goal**2:
+                return x, error
+        raise _StalledError
+
+
+class _Span:
+    """The span of the corrections so far, with both matrices projected on it."""
+
+    def __init__(self, space: Space, load: Array, most: int) -> None:
+        self._comm, self._load, self.count = space.comm, load, 0
+        self._matrices, self._image = (space.stiffness, space.mass), space.mass.createVecRight()
+        self._vectors = np.empty((most, len(load)))
+        self._projected, self._source = np.zeros((2, most, most)), np.zeros(most)
+
+    def add(self, vector: PETSc.Vec) -> None:
+        k, image = self.count, self._image
+        self._vectors[k] = vector.array_r.real
+        products = np.full((3, k + 1), self._vectors[k] @ self._load)
+        for row, matrix in enumerate(self._matrices):
+            matrix.mult(vector, image)
+            products[row] = self._vectors[: k + 1] @ image.array_r.real
+        products = parallel.sum_over_ranks(self._comm, products)
+        if not products[1, k] > 0:
+            return
+        self._projected[:, k, : k + 1] = self._projected[:, : k + 1, k] = products[:2]
+        self._source[k], self.count = products[2, k], k + 1
+
+    def _coefficients(self, shifts: Array) -> Array:
+        stiffness, mass = self._projected[:, : self.count, : self.count]
+        matrices = shifts[:, None, None] * stiffness + mass
+        scales = np.einsum("jkk->jk", matrices) ** -0.5
+        inverses = np.linalg.pinv(matrices * scales[:, None] * scales[:, :, None], 1e-13, hermitian=True)
+        return scales * np.einsum("jkl,jl->jk", inverses, scales * self._source[: self.count])
+
+    def solution(self, shift: float, out: Array) -> None:
+        """Write the Galerkin solution to `out`, which is zero."""
+        if self.count:
+            np.matmul(self._comm.bcast(self._coefficients(np.array([shift]))[0]), self._vectors[: self.count], out=out)
+
+    def sizes(self, shifts: Array, weights: Array) -> Array:
+        """The L2 norms of the weighted sums of the Galerkin solutions."""
+        sums = weights.T @ self._coefficients(shifts)
+        squares = np.einsum("kl,lm,km->k", sums, self._projected[1, : self.count, : self.count], sums)
+        return self._comm.bcast(np.sqrt(squares.clip(1e-300)))
+
+
+def _least_ritz_value(steps: list[float], ratios: list[float]) -> float:
+    """From the Lanczos matrix that conjugate gradients build."""
+    alphas, betas = np.array(steps), np.array(ratios[1:])
+    on = 1 / alphas + np.r_[0, betas / alphas[:-1]]
+    return float(scipy.linalg.eigvalsh_tridiagonal(on, np.sqrt(betas) / alphas[:-1], "i", (0, 0))[0])

@@ -1,0 +1,64 @@
+"""What is installed on this machine, and what is not."""
+
+import ctypes.util
+import os
+import platform
+import shutil
+import sysconfig
+from importlib import import_module, metadata, util
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfrac.core.version import __version__
+
+_PACKAGES = {
+    "meshio": "several mesh formats",
+    "vtk": "VTK's mesh formats and pictures",
+    "h5py": "XDMF input",
+    "pyamg": "solving on large meshes",
+    "numba": "the nonlocal method",
+    "pythoncdt": "the integral operator by extension on triangles",
+    "gmsh": ".geo files",
+    "qiskit": "circuits",
+    "qiskit_aer": "circuits",
+    "nlft_qsp": "circuits",
+    "pyvista": "pictures",
+    "matplotlib": "pictures",
+}
+
+
+def versions() -> dict[str, Any]:
+    vendor, release = MPI.get_vendor()
+    found: dict[str, Any] = {"dolfrac": __version__, "python": platform.python_version()}
+    for name in ("dolfinx", "petsc4py", "slepc4py"):
+        found[name] = import_module(name).__version__ if util.find_spec(name) else None
+    if found["petsc4py"]:
+        found["scalar_type"] = import_module("petsc4py.PETSc").ScalarType.__name__
+    found |= {"mpi": f"{vendor} {'.'.join(map(str, release))}", "ranks": MPI.COMM_WORLD.size}
+    for name in ("numpy", "scipy", *_PACKAGES):
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = None
+    return found
+
+
+def missing() -> dict[str, str]:
+    """For each thing that is missing, what needs it and how to get it."""
+    absent = {
+        name: "solving; see docs/install.md" for name in ("dolfinx", "petsc4py", "slepc4py") if not util.find_spec(name)
+    }
+    absent |= {name: f"{use}; pip install {name}" for name, use in _PACKAGES.items() if not util.find_spec(name)}
+    compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
+    if not shutil.which(compiler):
+        absent[f"C compiler ({compiler})"] = "compiling forms; apt-get install gcc"
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        absent["Python.h"] = "compiling forms; apt-get install python3-dev"
+    if platform.system() == "Linux":
+        if not any(map(ctypes.util.find_library, ("EGL", "OSMesa"))):
+            absent["libEGL or libOSMesa"] = "pictures without a display; apt-get install libosmesa6"
+        if not ctypes.util.find_library("GLU"):
+            absent["libGLU"] = ".geo files; apt-get install libglu1-mesa libxcursor1 libxft2 libxinerama1"
+    return absent

@@ -1,0 +1,242 @@
+"""Between PETSc and NumPy. Vectors are real arrays of a rank's own rows, whatever PETSc's scalar type."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfrac.core import checks, parallel
+from dolfrac.core.errors import ConvergenceError
+from dolfrac.core.parallel import Array, Comm
+
+PREFIX = "dolfrac_"
+_SMALL = 15_000  # up to this size, PETSc's own factorisation is quicker than MUMPS
+_MESSAGE = 2**26  # bytes; MPI libraries fail on one of over 2 GiB
+
+type Map = Callable[[Array], Array]
+type Rows = Callable[[Array | None], sp.csr_array]  # forms the chosen ones of a rank's rows, or all
+
+
+def from_rows(comm: Comm, rows: sp.csr_array, own_columns: int | None = None) -> PETSc.Mat:
+    """Make a PETSc matrix of each rank's rows, which have global column numbers. Collective."""
+    rows = sp.csr_array(rows)
+    rows.sum_duplicates()
+    count = rows.shape[0]
+    csr = (
+        rows.indptr.astype(PETSc.IntType, copy=False),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data.astype(PETSc.ScalarType, copy=False),
+    )
+    size = ((count, None), (count if own_columns is None else own_columns, rows.shape[1]))
+    return PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
+
+
+def to_rows(matrix: PETSc.Mat) -> sp.csr_array:
+    """This rank's rows of an assembled matrix, with global column numbers."""
+    if is_full(matrix):
+        return row_reader(matrix)(None)
+    starts, columns, values = matrix.getValuesCSR()
+    return sp.csr_array((values.real, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
+
+
+def is_full(matrix: PETSc.Mat) -> bool:
+    """Whether every entry counts, be it stored or not."""
+    return matrix.getType() == "python" or "dense" in matrix.getType()
+
+
+def row_reader(matrix: PETSc.Mat) -> Rows:
+    """Return a collective function for some of `to_rows`, which forms no other row of a full matrix."""
+    if matrix.getType() == "python":
+        return matrix.getPythonContext().rows
+    rows = matrix.getDenseArray(readonly=True).real if is_full(matrix) else to_rows(matrix)
+    return lambda chosen: sp.csr_array(rows if chosen is None else rows[chosen])
+
+
+def require_room(comm: Comm, each: float, what: str, cure: str = "Use a coarser mesh.") -> None:
+    """Refuse what needs `each` bytes on every rank, if they do not fit. Collective."""
+    machines = parallel.count_machines(comm)
+    with parallel.raise_on_all_ranks(comm):
+        checks.require_memory(each * comm.size, what, cure, machines)
+
+
+def index_type(largest: int) -> np.dtype[np.signedinteger]:
+    """SciPy's integers for a sparse matrix with so many entries or rows."""
+    return np.dtype(np.int32 if largest < 2**31 else np.int64)
+
+
+def gather(matrix: PETSc.Mat) -> sp.csr_array:
+    """The whole of an assembled matrix, on every rank. Collective."""
+    comm, entries = matrix.comm.tompi4py(), nonzeros(matrix)
+    require_room(comm, (16 + 24 / comm.size) * entries, f"A copy of {entries:,} matrix entries on every rank")
+    rows = to_rows(matrix)
+    lengths, columns, values = (gather_vector(comm, part) for part in (np.diff(rows.indptr), rows.indices, rows.data))
+    starts = np.r_[0, lengths.cumsum()].astype(index_type(entries))
+    return sp.csr_array((values, columns, starts), shape=matrix.getSize())
+
+
+def gather_vector(comm: Comm, values: Array) -> Array:
+    """The whole of a distributed vector, on every rank. Collective."""
+    values = np.asarray(values)
+    heads = comm.allgather((len(values), values if values.nbytes * comm.size <= _MESSAGE else values[:0]))
+    lengths, parts = zip(*heads, strict=True)
+    if sum(map(len, parts)) == sum(lengths):
+        return np.concatenate(parts)
+    kind, shape = np.result_type(*parts), (sum(lengths), *values.shape[1:])
+    require_room(comm, kind.itemsize * math.prod(shape), f"A copy of {math.prod(shape):,} numbers on every rank")
+    whole = np.empty(shape, kind)
+    for rank, part in enumerate(np.split(whole, np.cumsum(lengths[:-1], dtype=int))):
+        if rank == comm.rank:
+            part[:] = values
+        content = part.reshape(-1).view(np.uint8)
+        for start in range(0, len(content), _MESSAGE):
+            comm.Bcast(content[start : start + _MESSAGE], rank)
+    return whole
+
+
+def vector(matrix: PETSc.Mat, values: Array) -> PETSc.Vec:
+    """A PETSc vector, laid out as the columns of `matrix`, holding a copy of `values`. Collective."""
+    result = matrix.createVecRight()
+    result.array[:] = values
+    return result
+
+
+def values_of(vec: PETSc.Vec) -> Array:
+    """A real copy of this rank's entries."""
+    return vec.array_r.real.copy()
+
+
+def multiplier(matrix: PETSc.Mat) -> Map:
+    """Return the function x -> matrix @ x. Both are collective."""
+    return _on_arrays(matrix.mult, matrix)
+
+
+def _on_arrays(operation: Callable[[PETSc.Vec, PETSc.Vec], None], like: PETSc.Mat) -> Map:
+    source, target = like.createVecs()
+
+    def apply(values: Array) -> Array:
+        source.array[:] = values
+        operation(source, target)
+        return values_of(target)
+
+    return apply
+
+
+def diagonal(matrix: PETSc.Mat) -> Array:
+    """This rank's part of the diagonal. Collective."""
+    return values_of(matrix.getDiagonal())
+
+
+def absolute_row_sums(matrix: PETSc.Mat) -> Array:
+    """The 1-norms of this rank's rows."""
+    return abs(to_rows(matrix)).sum(axis=1)
+
+
+def use_cholesky(pc: PETSc.PC, size: int) -> None:
+    """Make `pc` a direct solver, with the best package that this PETSc has."""
+    if pc.comm.size == 1 and size <= _SMALL:
+        pc.setType("cholesky")
+        pc.setFactorSolverType("petsc")
+        pc.setFactorOrdering("nd")
+    elif PETSc.Sys.hasExternalPackage("mumps"):
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+    else:
+        pc.setType("cholesky" if pc.comm.size == 1 else "redundant")
+    pc.setFactorPivot(zeropivot=1e-300)  # by default any pivot below 2e-14 counts as zero, whatever the units
+
+
+def factorised(matrix: PETSc.Mat) -> Map:
+    """Factorise a symmetric positive definite matrix, and return b -> matrix^-1 b. Both are collective."""
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOperators(matrix)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    use_cholesky(pc, matrix.getSize()[0])
+    pc.setUp()
+    if matrix.comm.tompi4py().allreduce(abs(pc.getFailedReason())):
+        raise ConvergenceError("A sparse factorisation failed, for lack of memory or through rounding.")
+    return _on_arrays(pc.apply, matrix)
+
+
+class Callback:
+    """Lets PETSc call a map on arrays, as a symmetric matrix or as a preconditioner."""
+
+    def __init__(self, function: Map, rows: Rows | None = None) -> None:
+        self._function, self.rows = function, rows
+
+    def apply(self, _owner: object, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        values = source.array_r
+        target.array[:] = self._function(np.array(values.real))
+        if np.iscomplexobj(values) and source.comm.tompi4py().allreduce(int(values.imag.any())):
+            target.array[:] += 1j * self._function(np.array(values.imag))
+
+    mult = multTranspose = applyTranspose = apply
+
+
+def shell(comm: Comm, count: int, multiply: Map, rows: Rows | None = None) -> PETSc.Mat:
+    """A symmetric matrix with `count` rows on this rank, known by its product. `rows` forms those."""
+    matrix = PETSc.Mat().createPython(((count, None), (count, None)), Callback(multiply, rows), comm=comm)
+    matrix.setUp()
+    return matrix
+
+
+def combiner(first: PETSc.Mat, second: PETSc.Mat) -> Callable[..., PETSc.Mat]:
+    """Return (a, b, out=None) -> a first + b second. Collective.
+
+    The patterns are compared once here, because in parallel PETSc's own comparison costs twenty sums.
+    """
+    alike = all(map(np.array_equal, first.getValuesCSR()[:2], second.getValuesCSR()[:2]))
+    if not first.comm.tompi4py().allreduce(alike, MPI.LAND):
+        first, second = _widened(first, second), _widened(second, first)
+
+    def combine(a: float, b: float, out: PETSc.Mat | None = None) -> PETSc.Mat:
+        if out is None:
+            PETSc.garbage_cleanup(first.comm)  # or, on several ranks, the matrices of a loop over shifts pile up
+        out = second.copy(out, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if b != 1:
+            out.scale(b)
+        out.axpy(a, first, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        out.setOption(PETSc.Mat.Option.SPD, True)
+        return out
+
+    return combine
+
+
+def _widened(matrix: PETSc.Mat, other: PETSc.Mat) -> PETSc.Mat:
+    """`matrix` with explicit zeros wherever `other` has an entry."""
+    result = matrix.copy()
+    result.axpy(1, other.duplicate(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return result
+
+
+def nonzeros(matrix: PETSc.Mat) -> int:
+    """The number of entries on all ranks. Collective."""
+    if is_full(matrix):
+        return math.prod(matrix.getSize())
+    return int(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+
+
+def kronecker_sum(first: PETSc.Mat, with_first: Array, second: PETSc.Mat, with_second: Array) -> PETSc.Mat:
+    """first (x) with_first + second (x) with_second, where the right factors are small. Collective."""
+    one, other = (
+        sp.kron(to_rows(x), sp.csr_array(y), format="csr") for x, y in ((first, with_first), (second, with_second))
+    )
+    return from_rows(first.comm.tompi4py(), one + other)
+
+
+@contextmanager
+def default_options(prefix: str, defaults: Mapping[str, object]) -> Iterator[None]:
+    """Set, for the block, those PETSc options that the user has not."""
+    options = PETSc.Options(prefix)
+    ours = [name for name in defaults if not options.hasName(name)]
+    for name in ours:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in ours:
+            del options[name]

@@ -1,0 +1,3 @@
+"""The version of dolfrac."""
+
+__version__ = "0.1.0"

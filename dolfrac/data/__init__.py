@@ -1,0 +1,1 @@
+"""The functions that users give: formulas, fields, coefficients and boundary markers."""

@@ -1,0 +1,76 @@
+"""The elliptic operator whose power is taken: -div(diffusion grad) + reaction."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfrac.core import parallel
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array
+from dolfrac.data.functions import InputFunction, as_input_function
+from dolfrac.mesh.cells import coordinate_count
+
+
+@dataclass(frozen=True)
+class EllipticOperator:
+    """`diffusion` is one function, or a matrix of them row by row. `neumann` holds fingerprints of facets."""
+
+    degree: int
+    diffusion: tuple[InputFunction, ...]
+    reaction: InputFunction
+    neumann: Array | None = None
+
+    @property
+    def is_laplacian(self) -> bool:
+        return [datum.constant for datum in (*self.diffusion, self.reaction)] == [1, 0]
+
+    @property
+    def varies(self) -> bool:
+        return any(datum.constant is None for datum in (*self.diffusion, self.reaction))
+
+    def sampled(self, mesh: Mesh, degree: int) -> tuple[Any, Any, float, float]:
+        """Both coefficients as UFL for that quadrature degree, and the least value of each. Collective."""
+        comm, dim = parallel.persistent_comm(mesh.comm), coordinate_count(mesh)
+        own = mesh.topology.index_map(mesh.topology.dim).size_local
+        terms, samples = [], []
+        for datum in (*self.diffusion, self.reaction):
+            if datum.constant is None:
+                terms.append(function := datum.at_quadrature(mesh, degree))
+                samples.append(function.x.array[function.function_space.dofmap.list[:own].ravel()])
+            else:
+                terms.append(fem.Constant(mesh, np.float64(datum.constant)))
+                samples.append(np.array([datum.constant]))
+        diffusion, least = terms[0], samples[0]
+        if len(self.diffusion) > 1:
+            diffusion = ufl.as_matrix([terms[row * dim : (row + 1) * dim] for row in range(dim)])
+            matrices = np.stack(np.broadcast_arrays(*samples[:-1]), axis=-1).reshape(-1, dim, dim)
+            skew = np.abs(matrices - matrices.transpose(0, 2, 1)) - 1e-12 * np.abs(matrices)
+            if parallel.max_over_ranks(comm, skew) > 1e-12 * parallel.max_over_ranks(comm, matrices):
+                raise InputError("diffusion must be a symmetric matrix. Give its symmetric part.")
+            least = np.linalg.eigvalsh(matrices)[:, 0]
+        lowest, floor = (-parallel.max_over_ranks(comm, -values) for values in (least, samples[-1]))
+        if not lowest > 0:
+            raise InputError(f"diffusion must be positive everywhere, but it falls to {lowest:.3g}.")
+        if floor < 0:
+            raise InputError(f"reaction must nowhere be negative, but it falls to {floor:.3g}.")
+        return diffusion, terms[-1], lowest, floor
+
+
+def as_diffusion(value: Any, dim: int) -> tuple[InputFunction, ...]:
+    """Check a scalar function, or a matrix of them: nested sequences, an array, or UFL."""
+    shape = value.ufl_shape if isinstance(value, ufl.core.expr.Expr) else None
+    if shape == () or (shape is None and not isinstance(value, list | tuple | np.ndarray)):
+        return (as_input_function(value, "diffusion", dim, None),)
+    if (
+        shape is None
+        and len(value) == dim
+        and all(isinstance(row, list | tuple | np.ndarray) and len(row) == dim for row in value)
+    ):
+        return tuple(as_input_function(entry, "diffusion", dim, None) for row in value for entry in row)
+    if shape != (dim, dim):
+        raise InputError(f"diffusion must be a scalar function, or a {dim} x {dim} matrix of them.")
+    return tuple(as_input_function(value[i, j], "diffusion", dim, None) for i in range(dim) for j in range(dim))

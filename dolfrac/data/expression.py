@@ -1,0 +1,174 @@
+"""Formulas such as "sin(pi*x)^2", checked against an allow-list and never run as Python."""
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from dolfrac.core import checks
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array
+
+MAX_LENGTH = 4000
+MAX_DEPTH = 200
+
+_UNARY = {
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "sqrt")},
+    **{name: getattr(np, name) for name in ("log", "log2", "log10", "abs", "sign", "floor", "ceil")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{name: getattr(np, name) for name in ("arcsin", "arccos", "arctan")},
+    **{name: getattr(scipy.special, name) for name in ("erf", "erfc", "gamma")},
+    "ln": np.log,
+}
+_BINARY = {"atan2": np.arctan2, "hypot": np.hypot, "pow": np.power, "min": np.minimum, "max": np.maximum}
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    **{name: (function, 1) for name, function in _UNARY.items()},
+    **{name: (function, 2) for name, function in _BINARY.items()},
+    "where": (np.where, 3),
+}
+_FOLDS: dict[str, Callable[..., Any]] = {"prod": np.multiply, "sum": np.add}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+
+
+@dataclass(frozen=True)
+class Node:
+    """`operation` applied to `operands`; without one, a coordinate if `axes` has one, else `value`."""
+
+    operation: Callable[..., Any] | None = None
+    operands: tuple["Node", ...] = ()
+    axes: frozenset[int] = frozenset()
+    value: float = 0.0
+
+    def __call__(self, x: Array | Mapping[int, Array]) -> Array:
+        """The values at the points whose k-th coordinates are x[k]."""
+        if self.operation is None:
+            return x[min(self.axes)] if self.axes else np.array(self.value)
+        with np.errstate(all="ignore"):
+            values = [operand(x) for operand in self.operands]
+            if self.operation in _FOLDS.values():
+                return reduce(self.operation, values)
+            return np.asarray(self.operation(*values), dtype=float)
+
+
+def apply(operation: Callable[..., Any], *operands: Node) -> Node:
+    """Build a node; one that depends on no coordinate becomes a number."""
+    node = Node(operation, operands, frozenset().union(*(operand.axes for operand in operands)))
+    return node if node.axes else Node(value=float(node({})))
+
+
+def parse(text: str, dim: int, s: float | None, name: str = "f") -> Node:
+    """Read a formula in the coordinates of a `dim`-dimensional space; `name` is for messages."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"{name} has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Use a callable.")
+    source = " ".join(text.replace("^", "**").replace("−", "-").replace("π", "pi").split())
+    try:
+        if "#" in source:
+            raise SyntaxError("'#' means nothing here")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(source, mode="eval").body
+        return _Reader(dim, s).read(tree, None, 0)
+    except InputError as error:
+        reason = str(error)
+    except (RecursionError, MemoryError):
+        reason = f"it is nested too deeply; the limit is {MAX_DEPTH} levels."
+    except (SyntaxError, ValueError) as error:
+        reason = f"{getattr(error, 'msg', error)}. Write it like 2*sin(pi*x)^2."
+    shown = text if len(text) <= 60 else f"{text[:57]}..."
+    raise InputError(f"Cannot read {name} = {shown!r}: {reason}")
+
+
+class _Reader:
+    def __init__(self, dim: int, s: float | None) -> None:
+        self.dim = dim
+        self.numbers = {"pi": math.pi, "e": math.e, "d": float(dim)} | ({} if s is None else {"s": s})
+
+    def read(self, tree: ast.expr, axis: int | None, depth: int) -> Node:
+        """Translate `tree`. Inside prod() or sum(), `axis` is the coordinate that xi stands for."""
+        if depth > MAX_DEPTH:
+            raise RecursionError
+        node = self._translate(tree, axis, depth + 1)
+        if not math.isfinite(node.value):
+            raise InputError(f"{ast.unparse(tree)[:40]} is not a finite number.")
+        return node
+
+    def _translate(self, tree: ast.expr, axis: int | None, depth: int) -> Node:
+        def read(*operands: ast.expr) -> list[Node]:
+            return [self.read(operand, axis, depth) for operand in operands]
+
+        match tree:
+            case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+                return Node(value=float(value) if abs(value) < 1e308 else math.inf)
+            case ast.Name(id=word):
+                return self._name(word, axis)
+            case ast.Subscript(value=ast.Name(id="x"), slice=ast.Constant(value=int(index))):
+                return self._coordinate(index, f"x[{index}]")
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+                return apply(_OPERATORS[type(op)], *read(operand))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                return apply(_OPERATORS[type(op)], *read(left, right))
+            case ast.Compare(left=left, ops=ops, comparators=rest) if set(map(type, ops)) <= set(_OPERATORS):
+                sides = read(left, *rest)
+                tests = [apply(_OPERATORS[type(op)], *sides[k : k + 2]) for k, op in enumerate(ops)]
+                return apply(np.multiply, *tests)
+            case ast.Call(func=ast.Name(id=word), args=arguments, keywords=[]) if word in _FOLDS:
+                if len(arguments) != 1 or axis is not None:
+                    raise InputError(f"{word} takes one formula in xi, and cannot be inside prod or sum.")
+                return apply(_FOLDS[word], *(self.read(arguments[0], k, depth) for k in range(self.dim)))
+            case ast.Call(func=ast.Name(id=word), args=arguments, keywords=[]):
+                if word not in _FUNCTIONS:
+                    hint = checks.suggestion(word, [*_FUNCTIONS, *_FOLDS])
+                    raise InputError(f"there is no function {word!r}.{hint}")
+                function, count = _FUNCTIONS[word]
+                if len(arguments) != count:
+                    raise InputError(f"{word} takes {count} argument(s), not {len(arguments)}.")
+                return apply(function, *read(*arguments))
+            case ast.Tuple():
+                raise InputError("it has a stray comma. Write decimals with a point, like 0.5.")
+        raise InputError(
+            f"{ast.unparse(tree)[:40]!r} is not allowed. "
+            "Use real numbers, coordinates, + - * / ^ < >, and functions such as sin(x)."
+        )
+
+    def _name(self, word: str, axis: int | None) -> Node:
+        if word in self.numbers:
+            return Node(value=self.numbers[word])
+        if word in ("x", "y", "z"):
+            return self._coordinate("xyz".index(word), word)
+        if re.fullmatch(r"x[0-9]{1,6}", word):
+            return self._coordinate(int(word[1:]) - 1, word)
+        if word == "xi":
+            if axis is None:
+                raise InputError("xi has a meaning only inside prod(...) or sum(...).")
+            return self._coordinate(axis, word)
+        if word in _FUNCTIONS:
+            raise InputError(f"{word} is a function: write {word}(...).")
+        known = [*self.numbers, *"xyz"[: self.dim], *_FUNCTIONS]
+        raise InputError(f"the name {word!r} is unknown.{checks.suggestion(word, known)}")
+
+    def _coordinate(self, axis: int, word: str) -> Node:
+        if not 0 <= axis < self.dim:
+            raise InputError(
+                f"there is no {word} in {self.dim} dimension(s); "
+                f"the coordinates are x1..x{self.dim}, or x[0]..x[{self.dim - 1}]."
+            )
+        return Node(axes=frozenset({axis}))

@@ -1,0 +1,52 @@
+"""The named fields of a mesh file, as functions."""
+
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfrac.core import checks
+from dolfrac.core.errors import InputError
+from dolfrac.data import expression
+from dolfrac.mesh.attachments import attachments
+from dolfrac.mesh.box import Domain, dimension
+from dolfrac.mesh.cells import geometry_element
+
+_PREFIX = "field:"
+
+
+def lookup_field(domain: Domain, value: Any) -> Any:
+    """The field that `value` names, or else `value`. A name that is also a formula needs the prefix. Collective."""
+    if not isinstance(value, str):
+        return value
+    if value.startswith(_PREFIX):
+        return _field(domain, value.removeprefix(_PREFIX))
+    if checks.suggestion(value, _names(domain)):  # it is a name, or nearly one
+        try:
+            expression.parse(value, dimension(domain), 0.5)
+        except InputError:
+            return _field(domain, value)
+    return value
+
+
+def _names(domain: Domain) -> list[str]:
+    return [*attachments(domain).node_fields, *attachments(domain).cell_fields]
+
+
+def _field(mesh: Mesh, name: str) -> fem.Function:
+    """Nodal values are interpolated as the geometry is, and values on cells are constant on each. Collective."""
+    extras, known = attachments(mesh), _names(mesh)
+    if name not in known:
+        listed = f"It has {', '.join(map(repr, known))}." if known else "It has none; give a formula."
+        raise InputError(f"The mesh file has no scalar field {name!r}. {listed}{checks.suggestion(name, known)}")
+    if name in extras.node_fields:
+        degree = geometry_element(mesh).degree
+        element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, basix.LagrangeVariant.equispaced)
+        values = extras.node_fields[name][mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]]]
+    else:
+        element, values = ("DG", 0), extras.cell_fields[name][mesh.topology.original_cell_index, None]
+    function = fem.Function(fem.functionspace(mesh, element), name=name, dtype=np.float64)
+    function.x.array[function.function_space.dofmap.list] = values
+    return function

@@ -1,0 +1,173 @@
+"""Functions that users give: numbers, formulas, callables, UFL expressions and Functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Number
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import Mesh
+
+from dolfrac.core import checks, parallel
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array
+from dolfrac.data import expression, transfer
+from dolfrac.mesh import cells as reference
+from dolfrac.mesh.attachments import attachments
+from dolfrac.mesh.cells import geometry_element
+
+_CHUNK = 50_000  # cells whose quadrature points are held at once
+
+
+@dataclass(frozen=True)
+class InputFunction:
+    """A real scalar function with a name for messages. `source` is a formula, a callable or UFL.
+
+    With `zero_outside`, a Function is 0 beyond its mesh; otherwise that mesh must cover the domain.
+    """
+
+    name: str
+    source: expression.Node | Callable[[Array], Any] | ufl.core.expr.Expr
+    zero_outside: bool = False
+
+    @property
+    def is_ufl(self) -> bool:
+        return isinstance(self.source, ufl.core.expr.Expr)
+
+    @property
+    def constant(self) -> float | None:
+        """The value, if it is known to be the same everywhere."""
+        is_number = isinstance(self.source, expression.Node) and not self.source.axes
+        return self.source.value if is_number else None  # type: ignore[union-attr]
+
+    def __call__(self, x: Array) -> Array:
+        """The checked values at the points x[:, i]. Not for UFL."""
+        values = np.asarray(self.source(x))
+        if values.dtype.kind not in "biufc" or values.shape not in ((), (x.shape[1],), (1, x.shape[1])):
+            raise InputError(
+                f"{self.name} returned {values.dtype} of shape {values.shape} for x of shape {x.shape}. "
+                "It must return one number for each column of x, like lambda x: x[0] * x[1]."
+            )
+        return self.checked(np.broadcast_to(values, (1, x.shape[1]))[0], x)
+
+    def checked(self, values: Array, x: Array | None = None) -> Array:
+        """Return `values` as real numbers, if they are real and finite."""
+        finite = np.isfinite(values)
+        if not finite.all():
+            where = "" if x is None else f" at {tuple(x[:, np.argmin(finite)].round(6).tolist())}"
+            raise InputError(f"{self.name} is not finite{where}. Define it on the whole domain.")
+        if np.iscomplexobj(values) and values.imag.any():
+            raise InputError(f"{self.name} is complex. Solve for its real and imaginary parts in turn.")
+        return values.real.astype(float)
+
+    def at_quadrature(self, mesh: Mesh, degree: int, scheme: str = "default") -> fem.Function:
+        """The values at the points of the quadrature rule of that degree. Collective."""
+        element = basix.ufl.quadrature_element(mesh.basix_cell(), scheme=scheme, degree=degree)
+        function = fem.Function(fem.functionspace(mesh, element), dtype=np.float64)
+        points = function.function_space.element.interpolation_points
+        dofs = function.function_space.dofmap.list
+        evaluate = self._evaluator(mesh, points) if self.is_ufl else None
+        if self.is_ufl and evaluate is None:
+            evaluate = self._transferred(mesh, points, degree, scheme)
+        count = mesh.topology.index_map(mesh.topology.dim).size_local
+        with parallel.raise_on_all_ranks(mesh.comm):
+            for start in range(0, count, _CHUNK):
+                cells = np.arange(start, min(start + _CHUNK, count), dtype=np.int32)
+                values = self.checked(evaluate(cells)) if evaluate else self(_mapped(mesh, cells, points))
+                function.x.array[dofs[cells].ravel()] = values.ravel()
+        return function
+
+    def _transferred(self, mesh: Mesh, points: Array, degree: int, scheme: str) -> Callable[[Array], Array]:
+        """Like `_evaluator`, for UFL on any meshes, at the `points` of a quadrature rule. Collective."""
+        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+        x = _mapped(mesh, cells, points).T
+
+        def sampled(part: ufl.core.expr.Expr, home: Mesh) -> Array:
+            values, covered = transfer.values_at(part, home, x)
+            with parallel.raise_on_all_ranks(mesh.comm):
+                if not (self.zero_outside or covered.all()):
+                    place = ", ".join(f"{each:.6g}" for each in x[covered.argmin(), : reference.coordinate_count(mesh)])
+                    raise InputError(
+                        f"{self.name} lives on another mesh, which does not cover the domain near ({place}). "
+                        "Give it on a mesh that does, in the same units and position."
+                    )
+                return self.checked(values)
+
+        def stand_in(part: ufl.core.expr.Expr, home: Mesh) -> fem.Function:
+            element = basix.ufl.quadrature_element(mesh.basix_cell(), part.ufl_shape, scheme, degree)
+            function, values = fem.Function(fem.functionspace(mesh, element), dtype=np.float64), sampled(part, home)
+            dofs = function.function_space.dofmap.list[cells].ravel()
+            function.x.array.reshape(-1, values.shape[1])[dofs] = values
+            return function
+
+        expression = transfer.rebuilt(self.name, self.source, mesh, stand_in)
+        if isinstance(expression, fem.Function):
+            return lambda cells: expression.x.array[expression.function_space.dofmap.list[cells]]
+        compiled = fem.Expression(expression, points, comm=mesh.comm, dtype=np.float64)
+        return lambda cells: compiled.eval(mesh, cells)
+
+    def _evaluator(self, mesh: Mesh, points: Array) -> Callable[[Array], Array] | None:
+        """The map from cells to a UFL expression's values at their reference `points`. Collective.
+
+        There is none unless it lives on `mesh`, or one that `mesh` was cut from, in one type of double precision.
+        """
+        functions = ufl.algorithms.extract_coefficients(self.source)
+        dtypes = {
+            np.dtype(each.dtype) for each in (*functions, *ufl.algorithms.analysis.extract_constants(self.source))
+        }
+        dtype = dtypes.pop() if dtypes else default_scalar_type
+        if dtypes or dtype not in (np.float64, np.complex128):
+            return None
+        at_home = all(function.function_space.mesh.topology is mesh.topology for function in functions)
+        if at_home and all(domain == mesh.ufl_domain() for domain in ufl.domain.extract_domains(self.source)):
+            compiled = fem.Expression(self.source, points, comm=mesh.comm, dtype=dtype)
+            return lambda cells: compiled.eval(mesh, cells.astype(np.int32)).reshape(len(cells), len(points))
+        origin = attachments(mesh).origin
+        if origin is None:
+            return None
+        # Cells were cut from their parents in a few ways. Evaluate for all ways, and pick each cell's own.
+        whole, parents, corners = origin.parents()
+        ways = np.unique(np.concatenate(mesh.comm.allgather(np.unique(corners, axis=0))), axis=0)
+        way = (corners[:, None] == ways).all(axis=2).argmax(axis=1)
+        weights = reference.shape_functions(mesh.topology.cell_name(), ways.shape[1], points)
+        inside = weights @ reference.nodes(whole.topology.cell_name(), 1)[ways]
+        evaluate = self._evaluator(whole, inside.reshape(-1, points.shape[1]))
+        if evaluate is None:
+            return None
+        return lambda cells: evaluate(parents[cells]).reshape(len(cells), len(ways), -1)[
+            np.arange(len(cells)), way[cells]
+        ]
+
+
+def _mapped(mesh: Mesh, cells: Array, points: Array) -> Array:
+    """Where the reference `points` lie in each of the cells, with the shape (3, n)."""
+    basis = geometry_element(mesh).tabulate(0, points)[0, :, :, 0]
+    return (mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].transpose(2, 0, 1) @ basis.T).reshape(3, -1)
+
+
+def as_input_function(value: Any, name: str, dim: int, s: float | None) -> InputFunction:
+    """Check what a user gave as a function on a domain with `dim` coordinates."""
+    if isinstance(value, InputFunction):
+        return value
+    if isinstance(value, str):
+        return InputFunction(name, expression.parse(value, dim, s, name))
+    if isinstance(value, ufl.classes.ScalarValue | ufl.classes.Zero) and not value.ufl_shape:
+        value = float(value)
+    if isinstance(value, ufl.core.expr.Expr):
+        if value.ufl_shape or ufl.algorithms.extract_arguments(value):
+            raise InputError(f"{name} must be a scalar without test or trial functions.")
+        return InputFunction(name, value)
+    if isinstance(value, np.ndarray) and not value.shape:
+        value = value.item()
+    if isinstance(value, Number):
+        return InputFunction(name, expression.Node(value=checks.number(name, value)))
+    if hasattr(type(value), "u") and hasattr(value, "problem"):  # a Solution, which is called with points as rows
+        return replace(as_input_function(value.u, name, dim, s), zero_outside=value.problem.operator == "integral")
+    if callable(value) and not isinstance(value, ufl.Form):
+        return InputFunction(name, value)
+    raise InputError(
+        f"{name} must be a number, a formula, a callable, a UFL expression or a Function, not {type(value).__name__}."
+    )

@@ -1,1 +1,0 @@
-"""Boxes, mesh files, and the finite element spaces on them."""

@@ -1,0 +1,1 @@
+"""What is done with an operator: solves, eigenpairs, and matrices for PETSc."""

@@ -1,0 +1,1 @@
+"""Boxes and DOLFINx meshes: making, checking and cutting them."""

@@ -1,0 +1,52 @@
+"""What a mesh file held besides its cells, kept with the mesh that was read from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dolfinx.mesh import Mesh
+
+from dolfrac.core.parallel import Array
+
+UNNUMBERED = 2**62  # tags from here on are dolfrac's own; the user knows them by name alone
+
+
+@dataclass(frozen=True)
+class Origin:
+    """`parents()` gives the mesh that this one was cut from, and for each local cell its parent there and
+    the parent's vertices that are its own. It is collective."""
+
+    parents: Callable[[], tuple[Mesh, Array, Array]]
+
+
+@dataclass(frozen=True)
+class Attachments:
+    """The same on every rank, in the numbering of the input.
+
+    `tags` maps a dimension and a number to cells, or to the fingerprints of facets. A mesh that
+    was cut from another has an `origin`, and `labels` with the input numbers of its local nodes there.
+    """
+
+    warnings: tuple[str, ...] = ()
+    sources: tuple[Path, ...] = ()
+    names: dict[tuple[int, str], int] = field(default_factory=dict)
+    tags: dict[tuple[int, int], Array] = field(default_factory=dict)
+    node_fields: dict[str, Array] = field(default_factory=dict)
+    cell_fields: dict[str, Array] = field(default_factory=dict)
+    labels: Array | None = None
+    origin: Origin | None = None
+    generation: int = 0  # how many times it was cut
+
+
+def attach(mesh: Mesh, extras: Attachments) -> None:
+    mesh._dolfrac = extras
+
+
+def attachments(mesh: Mesh) -> Attachments:
+    return getattr(mesh, "_dolfrac", Attachments())
+
+
+def node_labels(mesh: Mesh) -> Array:
+    """For each local node of the geometry, the number it had in the input."""
+    labels = attachments(mesh).labels
+    return mesh.geometry.input_global_indices if labels is None else labels

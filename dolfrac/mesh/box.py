@@ -1,0 +1,168 @@
+"""Boxes with uniform tensor-product meshes."""
+
+import math
+import weakref
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx.mesh
+import numpy as np
+
+from dolfrac.core import checks, parallel
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array, Comm
+from dolfrac.mesh import cells as reference
+from dolfrac.mesh.attachments import Attachments, Origin, attach
+from dolfrac.mesh.cells import coordinate_count
+from dolfrac.mesh.distribute import create_mesh, require_room
+from dolfrac.mesh.placement import Placement
+
+MAX_DIM = 500  # 3^-d, the smallest eigenvalue of the mass matrix, must stay well within range
+_MAX_CELLS = 100_000  # along one side
+
+
+class Box:
+    """A product of intervals in any dimension, with a uniform mesh of Q1 elements.
+
+    Args:
+        bounds: A pair (low, high) for each coordinate.
+        cells: The number of cells along every side, or one number for each.
+        comm: The ranks that share the work.
+    """
+
+    def __init__(
+        self, bounds: Sequence[Sequence[float]], cells: int | Sequence[int], *, comm: Comm = MPI.COMM_WORLD
+    ) -> None:
+        self._bounds = _checked_bounds(bounds)
+        checks.integer("The dimension of a box", self.dim, 1, MAX_DIM)
+        counts: Any = cells if np.ndim(cells) == 1 else [cells] * self.dim
+        if len(counts) != self.dim:
+            raise InputError(f"The box has {self.dim} sides but {len(counts)} cell counts. Give 1 or {self.dim}.")
+        self._cells = tuple(checks.integer("cells", count, 1) for count in counts)
+        if min(self._cells) < 2:
+            raise InputError("A box with 1 cell along a side has no interior node. Use at least 2 cells.")
+        most = _MAX_CELLS if self.dim > 1 else 500 * _MAX_CELLS
+        if max(self._cells) > most:
+            raise InputError(f"A side of this box may have up to {most:,} cells, not {max(self._cells):,}. Use fewer.")
+        self._comm = comm
+        self._placement = Placement()
+        self._halved: tuple[dolfinx.mesh.Mesh, Placement] | None = None
+
+    @property
+    def bounds(self) -> tuple[tuple[float, float], ...]:
+        return self._bounds
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return self._cells
+
+    @property
+    def comm(self) -> Comm:
+        return self._comm
+
+    @property
+    def dim(self) -> int:
+        return len(self._bounds)
+
+    def __repr__(self) -> str:
+        return f"Box({list(self.bounds)}, cells={list(self.cells)})"
+
+    @cached_property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The DOLFINx mesh, on which f may be a UFL expression or a Function. Collective."""
+        if self.dim > 3:
+            raise InputError(f"DOLFINx meshes have at most 3 dimensions, and this box has {self.dim}.")
+        mesh = tensor_mesh(parallel.persistent_comm(self.comm), [self._grid(axis) for axis in range(self.dim)])
+        self._placement = Placement(mesh)
+        return mesh
+
+    def require_unmoved(self) -> None:
+        """Refuse a box whose `mesh` no longer has its `bounds` and uniform cells. Collective."""
+        if self._placement.moved():
+            raise InputError(
+                "The coordinates of box.mesh were changed, so it is no longer the mesh of this Box. "
+                "Give box.mesh itself as the domain, or make a new Box with the bounds that you want."
+            )
+
+    @property
+    def _triangles(self) -> dolfinx.mesh.Mesh:
+        """The mesh of a rectangle with each cell halved. It is made directly, since boxes can be large."""
+        if self._halved and not self._halved[1].moved():
+            return self._halved[0]
+        comm = parallel.persistent_comm(self.comm)
+        mesh = tensor_mesh(comm, [self._grid(0), self._grid(1)], halved=True)
+        made = mesh.topology.original_cell_index - 2 * parallel.own_slice(comm, math.prod(self.cells)).start
+        box = weakref.proxy(self)  # no cycle, which would hold on to communicators
+
+        def parents() -> tuple[dolfinx.mesh.Mesh, Array, Array]:
+            whole = box.mesh
+            return (
+                whole,
+                np.argsort(whole.topology.original_cell_index)[made // 2],
+                np.array(reference.HALVES)[made % 2],
+            )
+
+        attach(mesh, Attachments(origin=Origin(parents), generation=1))
+        self._halved = mesh, Placement(mesh)
+        return mesh
+
+    def _grid(self, axis: int) -> Array:
+        return np.linspace(*self.bounds[axis], self.cells[axis] + 1)
+
+
+def tensor_mesh(comm: Comm, grids: Sequence[Array], halved: bool = False) -> dolfinx.mesh.Mesh:
+    """The product of one grid for each axis, with x1 slowest. Consecutive cells form a rank's slab. Collective."""
+    nodes, counts = [len(grid) for grid in grids], [len(grid) - 1 for grid in grids]
+    require_room(comm, math.prod(counts), len(grids), "Use fewer cells.")
+    own_cells, own_nodes = (np.r_[parallel.own_slice(comm, math.prod(shape))] for shape in (counts, nodes))
+    first: Any = np.ravel_multi_index(np.unravel_index(own_cells, counts), nodes)
+    kind = ("interval", "quadrilateral", "hexahedron")[len(grids) - 1]
+    cells = first[:, None] + np.ravel_multi_index(tuple(reference.nodes(kind, 1).astype(int).T), nodes)
+    if halved:
+        kind, cells = "triangle", cells[:, reference.HALVES].reshape(-1, 3)
+    points = np.column_stack(
+        [grid[index] for grid, index in zip(grids, np.unravel_index(own_nodes, nodes), strict=True)]
+    )
+    return create_mesh(comm, kind, 1, cells, points, partition=False)
+
+
+type Domain = Box | dolfinx.mesh.Mesh
+
+
+def cell_dimension(domain: Domain) -> int:
+    """The dimension of the domain itself, which is 2 for a surface in space."""
+    return domain.dim if isinstance(domain, Box) else int(domain.topology.dim)
+
+
+def dimension(domain: Domain) -> int:
+    """The number of coordinates of a point in `domain`."""
+    if isinstance(domain, Box):
+        return domain.dim
+    if isinstance(domain, dolfinx.mesh.Mesh):
+        return coordinate_count(domain)
+    raise InputError(
+        f"domain must be a dolfrac.Box or a DOLFINx mesh, not {type(domain).__name__}. "
+        "For a file, use dolfrac.read_mesh(path)."
+    )
+
+
+def _checked_bounds(bounds: Any) -> tuple[tuple[float, float], ...]:
+    try:
+        array = np.array(bounds, dtype=float)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.ndim != 2 or array.shape[1] != 2 or not len(array):
+        raise InputError(f"A box needs a pair (low, high) for each side, like [(-1, 1), (0, 2)], not {bounds!r}.")
+    for side, (low, high) in enumerate(array, 1):
+        if not np.isfinite([low, high]).all():
+            raise InputError(f"Side {side} of the box is {low:g}:{high:g}. Both ends must be finite.")
+        if low >= high:
+            raise InputError(
+                f"Side {side} of the box, {low:g}:{high:g}, is reversed or empty. Put the lower end first."
+            )
+        if not 1e-30 < high - low < 1e30:
+            raise InputError(f"Side {side} of the box has length {high - low:g}. Rescale it to lie in 1e-30..1e30.")
+    return tuple((float(low), float(high)) for low, high in array)

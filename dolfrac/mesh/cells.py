@@ -1,0 +1,156 @@
+"""Reference cells, and blocks of cells as plain arrays in DOLFINx's node order."""
+
+import itertools
+from dataclasses import dataclass, field
+from functools import cache
+
+import basix
+import dolfinx.cpp.io
+import numpy as np
+from dolfinx.mesh import CellType, Mesh
+
+from dolfrac.core.parallel import Array
+
+DIMENSION = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2}
+DIMENSION |= {"tetrahedron": 3, "hexahedron": 3, "prism": 3, "pyramid": 3}
+SIMPLICES = ("interval", "triangle", "tetrahedron")
+HALVES = [[0, 1, 3], [0, 3, 2]]  # of a quadrilateral
+
+# The degree of the geometry, by the number of nodes. 8, 12, 20 and 32 nodes have none inside.
+DEGREE = {
+    "interval": {2: 1, 3: 2, 4: 3},
+    "triangle": {3: 1, 6: 2, 10: 3},
+    "quadrilateral": {4: 1, 8: 2, 9: 2, 12: 3, 16: 3},
+    "tetrahedron": {4: 1, 10: 2, 20: 3},
+    "hexahedron": {8: 1, 20: 2, 27: 2, 32: 3, 64: 3},
+}
+# Files may hold these too. They are cut into tetrahedra. 15 and 13 nodes have none on faces.
+FILE_DEGREE = DEGREE | {"prism": {6: 1, 15: 2, 18: 2, 40: 3}, "pyramid": {5: 1, 13: 2, 14: 2, 30: 3}}
+
+# DOLFINx does not know these cubic cells: the file's number of each node, by convention and full count.
+_CUBIC: dict[tuple[str, int], list[int]] = {}
+_CUBIC["gmsh", 64] = [
+    *(0, 1, 3, 2, 4, 5, 7, 6, 8, 9, 10, 11, 12, 13, 14, 15),
+    *(16, 17, 19, 18, 22, 23, 20, 21, 24, 25, 26, 27, 28, 29, 31, 30),
+    *(32, 35, 33, 34, 36, 37, 39, 38, 40, 43, 41, 42, 44, 45, 47, 46),
+    *(49, 48, 50, 51, 52, 53, 55, 54, 56, 57, 59, 58, 60, 61, 63, 62),
+]
+_CUBIC["gmsh", 40] = [*range(25), 26, 27, 29, 28, 30, 33, 31, 32, 34, 35, 37, 36, 25, 38, 39]
+_CUBIC["gmsh", 30] = [0, 1, 3, 2, *range(4, 15), 16, 15, 19, 20, 17, 18, 25, 28, 26, 27, 21, 22, 23, 24, 29]
+_CUBIC["vtk", 40] = [
+    *(0, 1, 2, 3, 4, 5, 6, 7, 11, 10, 18, 19, 8, 9, 20, 21, 22, 23, 12, 13, 17, 16, 14, 15),
+    *(24, 26, 27, 28, 29, 35, 34, 37, 36, 30, 31, 32, 33, 25, 38, 39),
+]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Cells of one kind. `tags` maps a tag to the rows that carry it; `data` has a value for each row."""
+
+    kind: str
+    nodes: Array
+    tags: dict[int, Array] = field(default_factory=dict)
+    data: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def dim(self) -> int:
+        return DIMENSION[self.kind]
+
+    @property
+    def degree(self) -> int:
+        return FILE_DEGREE[self.kind][self.nodes.shape[1]]
+
+    @property
+    def vertices(self) -> Array:
+        return self.nodes[:, : len(nodes(self.kind, 1))]
+
+    def subset(self, chosen: Array) -> "Block":
+        """The rows where `chosen` is true, with their tags and data."""
+        numbers = np.cumsum(chosen) - 1
+        tags = {tag: numbers[rows[chosen[rows]]] for tag, rows in self.tags.items() if chosen[rows].any()}
+        return Block(self.kind, self.nodes[chosen], tags, {name: column[chosen] for name, column in self.data.items()})
+
+
+@dataclass(frozen=True)
+class RawMesh:
+    """A mesh file's content. `names` maps the dimension and the name of a tag to its number."""
+
+    points: Array
+    blocks: list[Block]
+    names: dict[tuple[int, str], int] = field(default_factory=dict)
+    data: dict[str, Array] = field(default_factory=dict)
+
+
+@cache
+def lagrange(kind: str, degree: int) -> basix.finite_element.FiniteElement:
+    """The element that describes the geometry of a cell."""
+    variant = basix.LagrangeVariant.equispaced
+    return basix.create_element(basix.ElementFamily.P, basix.CellType[kind], degree, variant)
+
+
+def nodes(kind: str, degree: int) -> Array:
+    """The nodes of the reference cell."""
+    return np.zeros((1, 0)) if kind == "point" else lagrange(kind, degree).points
+
+
+def facets(kind: str) -> Array:
+    """The vertices of each facet of the reference cell."""
+    return np.array(basix.topology(basix.CellType[kind])[DIMENSION[kind] - 1])
+
+
+def shape_functions(kind: str, count: int, points: Array) -> Array:
+    """The geometry basis of a cell with `count` nodes, a row for each reference point."""
+    degree = FILE_DEGREE[kind][count]
+    element = lagrange(kind, degree)
+    if count == element.dim:
+        return element.tabulate(0, points)[0, :, :, 0]
+    if kind not in DEGREE:  # the middle of each quadrilateral face follows from the face's outline
+        _, edges, faces, _ = basix.topology(element.cell_type)
+        outlines = [
+            [-0.25 * (vertex in face) for vertex in range(count - len(edges))]
+            + [0.5 * (set(edge) < set(face)) for edge in edges]
+            for face in faces
+            if len(face) == 4
+        ]
+        return element.tabulate(0, points)[0, :, :, 0] @ np.vstack([np.eye(count), outlines])
+    # Serendipity cells: Basix has the space, but with moments in place of point values.
+    powers = itertools.product(range(degree + 1), repeat=DIMENSION[kind])
+    kept = np.array([power for power in powers if sum(p for p in power if p > 1) <= degree])
+    at_points, at_nodes = ((x[:, None] ** kept).prod(axis=2) for x in (points, element.points[:count]))
+    return at_points @ np.linalg.inv(at_nodes)
+
+
+def reordered(kind: str, connectivity: Array, convention: str) -> Array:
+    """Bring cells from the node order of "gmsh" or "vtk" into DOLFINx's. Unknown cells stay as they are."""
+    count = connectivity.shape[1]
+    if count not in FILE_DEGREE.get(kind, ()):
+        return connectivity
+    complete = lagrange(kind, FILE_DEGREE[kind][count]).dim
+    if (convention, complete) in _CUBIC:
+        return connectivity[:, _CUBIC[convention, complete][:count]]
+    permutation = getattr(dolfinx.cpp.io, f"perm_{convention}")(CellType[kind], complete)
+    return connectivity[:, permutation[:count]]
+
+
+def fingerprints(vertices: Array) -> Array:
+    """A 64-bit hash of each node number; its sum over a row identifies a set of nodes (SplitMix64)."""
+    z = (vertices.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+def jacobians(element: basix.finite_element.FiniteElement, coordinates: Array, points: Array) -> Array:
+    """The derivative of each cell's map at the same reference points: (cell, point, gdim, tdim)."""
+    gradients = element.tabulate(1, points)[1:, :, :, 0]
+    return np.einsum("cng,tpn->cpgt", coordinates - coordinates[:, :1], gradients, optimize=True)
+
+
+def coordinate_count(mesh: Mesh) -> int:
+    """The geometric dimension. mesh.geometry.dim is 3 for whatever DOLFINx's uniform_refine makes."""
+    return int(mesh.ufl_domain().geometric_dimension)
+
+
+def geometry_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
+    """The scalar Basix element that maps the reference cell to the cells of `mesh`."""
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element

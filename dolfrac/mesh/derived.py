@@ -1,0 +1,75 @@
+"""Meshes made from a user's: a tagged part of it, or its cells as straight simplices."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfrac.core import parallel
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array
+from dolfrac.mesh import cells as reference
+from dolfrac.mesh.attachments import Attachments, Origin, attach, attachments, node_labels
+from dolfrac.mesh.cells import coordinate_count, geometry_element
+from dolfrac.mesh.distribute import create_mesh
+from dolfrac.mesh.tags import marked, tag_members
+
+
+def region_mesh(mesh: Mesh, region: Any) -> Mesh:
+    """The cells that carry a tag, as a mesh of their own. Collective."""
+    tdim = mesh.topology.dim
+    cells = marked(mesh, region, tdim)
+    if cells is None:
+        cells = np.flatnonzero(np.isin(mesh.topology.original_cell_index, tag_members(mesh, region, tdim)))
+    cells = cells[cells < mesh.topology.index_map(tdim).size_local]
+    if not mesh.comm.allreduce(len(cells)):
+        raise InputError("No cell carries the tag of the region. Check its number.")
+    nodes = mesh.geometry.dofmaps[0].shape[1]
+    return _derived(mesh, cells, mesh.topology.cell_name(), geometry_element(mesh).degree, np.arange(nodes)[None], ())
+
+
+def simplicial(mesh: Mesh) -> Mesh:
+    """The mesh with straight cells, and each quadrilateral split along the diagonal from its first node."""
+    kind, curved = mesh.topology.cell_name(), geometry_element(mesh).degree > 1
+    if kind in reference.SIMPLICES and not curved:
+        return mesh
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+    warnings = ("The integral operator needs straight cells, so the curved ones are straightened.",) * curved
+    if kind != "quadrilateral":
+        return _derived(mesh, cells, kind, 1, np.arange(mesh.topology.dim + 1)[None], warnings)
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, :4]]
+    a, b, c = (corners[:, k] - corners[:, 0] for k in (1, 3, 2))
+    outside = (np.cross(a, b) * np.cross(b, c)).sum(axis=1) <= 1e-6 * (np.cross(b, c - a) ** 2).sum(axis=1)
+    children = np.where(outside[:, None, None], [[0, 1, 2], [1, 3, 2]], reference.HALVES)
+    return _derived(mesh, cells, "triangle", 1, children, warnings)
+
+
+def _derived(mesh: Mesh, cells: Array, kind: str, degree: int, children: Array, warnings: tuple[str, ...]) -> Mesh:
+    """Cut `cells` into children with the given local nodes, each staying on its rank."""
+    geometry, comm = mesh.geometry, parallel.persistent_comm(mesh.comm)
+    index_map = geometry.index_map()
+    numbers = index_map.local_to_global(np.arange(len(geometry.x), dtype=np.int32))
+    children = np.broadcast_to(children, (len(cells), *children.shape[-2:]))
+    nodes = numbers[geometry.dofmaps[0][cells[:, None, None], children]].reshape(-1, children.shape[2])
+    result = create_mesh(
+        comm, kind, degree, nodes, geometry.x[: index_map.size_local, : coordinate_count(mesh)], partition=False
+    )
+    made = result.topology.original_cell_index - sum(comm.allgather(len(nodes))[: comm.rank])
+    corners = children[:, :, : len(reference.nodes(kind, 1))].reshape(len(nodes), len(reference.nodes(kind, 1)))
+    origin = Origin(lambda: (mesh, cells[made // children.shape[1]], corners[made]))
+    labels = node_labels(mesh)[index_map.global_to_local(result.geometry.input_global_indices)]
+    old = attachments(mesh)
+    facets = {key: members for key, members in old.tags.items() if key[0] < mesh.topology.dim}
+    attach(
+        result,
+        Attachments(
+            old.warnings + warnings,
+            old.sources,
+            old.names,
+            facets,
+            labels=labels,
+            origin=origin,
+            generation=old.generation + 1,
+        ),
+    )
+    return result

@@ -1,0 +1,1 @@
+"""The nouns: a problem, its operator, and its solution."""

@@ -1,0 +1,214 @@
+"""Input files of Abaqus and CalculiX."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+
+from dolfrac.core.parallel import Array
+from dolfrac.mesh.cells import RawMesh
+from dolfrac.readers.formats import abaqus_elements, abaqus_generation, abaqus_placement, decks
+from dolfrac.readers.formats.abaqus_keywords import Keyword, keywords
+from dolfrac.readers.formats.abaqus_model import FREE_FACES, INSTANCE_STEP, NODES, WHOLE, Model, Tagger
+from dolfrac.readers.formats.source import Source, UnsupportedError
+
+# Names of keywords are compared without their blanks, as Abaqus does.
+_MAKE_OR_MOVE_NODES = {"NCOPY", "NMAP", "ELCOPY", "IMPORT", "IMPERFECTION"}
+_MAKE_OR_MOVE_NODES |= {"SYMMETRICMODELGENERATION", "PARAMETERSHAPEVARIATION", "EXTERNALFILE"}
+_CONSTRAINTS = {"TIE", "EQUATION", "MPC", "COUPLING", "KINEMATICCOUPLING", "DISTRIBUTINGCOUPLING", "RIGIDBODY"}
+_CONSTRAINTS |= {"SHELLTOSOLIDCOUPLING", "EMBEDDEDELEMENT", "CONTACT", "CONTACTPAIR", "CYCLICSYMMETRYMODEL"}
+_CONSTRAINTS |= {"MODELCHANGE", "ADJUST"}
+
+
+def read(source: Source) -> RawMesh:
+    reader = _Reader(source)
+    for keyword in keywords(source):
+        reader.take(keyword)
+    mesh = Tagger(reader.finished()).mesh()
+    decks.warn_of_loose_cells(source, mesh.blocks, len(mesh.points))
+    return mesh
+
+
+class _Reader:
+    """Keywords add to the open part or instance, and outside of these to the whole."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._whole = self._open = Model()
+        self._opening: Keyword | None = None
+        self._parts: dict[str, tuple[str, Model]] = {}
+        self._offsets: dict[str, int] = {}
+        self._system = abaqus_placement.GLOBAL
+        self._constraints: set[str] = set()
+        self._axisymmetric: set[str] = set()
+
+    def take(self, keyword: Keyword) -> None:
+        match name := keyword.name.replace(" ", ""):
+            case "NODE":
+                self._nodes(keyword)
+            case "ELEMENT":
+                self._elements(keyword)
+            case "NGEN":
+                abaqus_generation.nodes_on_lines(keyword, self._open)
+            case "NFILL":
+                abaqus_generation.nodes_between_sets(keyword, self._open)
+            case "ELGEN":
+                abaqus_generation.elements(keyword, self._open)
+            case "NSET" | "ELSET":
+                self._set(keyword)
+            case "SURFACE":
+                self._surface(keyword)
+            case "SYSTEM":
+                self._system = abaqus_placement.system(*keyword.numbers())
+            case "PART" | "INSTANCE":
+                self._begin(keyword)
+            case "ENDPART" | "ENDINSTANCE":
+                self._end()
+            case _ if name in _CONSTRAINTS:
+                self._constraints.add(f"*{keyword.name}")
+            case _ if name in _MAKE_OR_MOVE_NODES:
+                raise UnsupportedError(f"*{keyword.name} changes the mesh, and is not read. {abaqus_generation.CURE}")
+
+    def finished(self) -> Model:
+        self._require_closed()
+        if not self._offsets:  # a file of parts alone
+            for name, part in self._parts.values():
+                self._place(part, name)
+        if not self._whole.elements:
+            raise UnsupportedError(
+                "it has no *ELEMENT with a length, area or volume, as an Abaqus or CalculiX mesh has. "
+                "If it is included by another file, read that one. If it is an AVS UCD file, end its name in .avs"
+            )
+        if self._constraints:
+            self._source.warnings.append(
+                f"The file's {', '.join(sorted(self._constraints))} is not applied. The domain is made of all "
+                "elements, joined only where they share nodes. To join parts, merge their nodes."
+            )
+        if self._axisymmetric and "written by meshio" not in self._source.text[:200]:  # its name for any quadrilateral
+            self._source.warnings.append(
+                f"The axisymmetric elements ({', '.join(sorted(self._axisymmetric))}) are read as a flat domain, "
+                "not as a body of revolution."
+            )
+        return self._whole
+
+    def _require_closed(self) -> None:
+        if self._opening:
+            raise ValueError(f"*{self._opening.name} {self._opening['NAME']} has no *END {self._opening.name}")
+
+    def _begin(self, keyword: Keyword) -> None:
+        self._require_closed()
+        self._opening, self._open, self._system = keyword, Model(), abaqus_placement.GLOBAL
+        if keyword.name == "INSTANCE":
+            if keyword.parameters.keys() & {"INSTANCE", "LIBRARY"}:
+                raise UnsupportedError("an *INSTANCE is imported from an earlier analysis. Read that one's input file")
+            if keyword["PART"].upper() not in self._parts:
+                raise ValueError(f"an *INSTANCE is of the part {keyword['PART']}, which no *PART defines")
+            self._open.add(self._parts[keyword["PART"].upper()][1])
+
+    def _end(self) -> None:
+        if self._opening is None:
+            raise ValueError("an *END PART or *END INSTANCE has no beginning")
+        name = self._opening["NAME"]
+        if self._opening.name == "PART":
+            self._parts[name.upper()] = name, self._open
+        else:
+            placement = self._opening.table(7)
+            self._open.nodes = [(labels, abaqus_placement.placed(x, placement)) for labels, x in self._open.nodes]
+            self._place(self._open, name)
+        self._opening, self._open, self._system = None, self._whole, abaqus_placement.GLOBAL
+
+    def _place(self, part: Model, name: str) -> None:
+        if name.upper() in self._offsets:
+            raise ValueError(f"two instances have the name {name}")
+        self._offsets[name.upper()] = offset = (len(self._offsets) + 1) * INSTANCE_STEP
+        self._whole.add(part, offset, name)
+
+    def _nodes(self, keyword: Keyword) -> None:
+        rows = keyword.table(4)
+        labels = rows[:, 0].astype(np.int64)
+        points = abaqus_placement.located(rows[:, 1:], keyword.parameters.get("SYSTEM", "R"), self._system)
+        self._open.nodes.append((labels, points))
+        if "NSET" in keyword.parameters:
+            self._open.group("NSET", keyword["NSET"]).members[NODES].append(labels)
+
+    def _elements(self, keyword: Keyword) -> None:
+        name = keyword["TYPE"].upper().replace(" ", "")
+        group = self._open.group("ELSET", keyword["ELSET"]) if keyword.parameters.get("ELSET") else None
+        if not (shape := abaqus_elements.shape(name)):
+            return
+        if keyword.parameters.keys() & {"OFFSET", "SOLIDELEMENTNUMBERING", "FILE"}:
+            raise UnsupportedError("*ELEMENT with OFFSET, SOLID ELEMENT NUMBERING or FILE is not read. List all nodes")
+        if "." in keyword.data and self._offsets:  # an element of the assembly, on nodes such as Plate-1.7
+            labels = (",".join(str(self._label(word) or word) for word in line) for line in keyword.lines())
+            keyword = Keyword(keyword.name, keyword.parameters, "\n".join(labels))
+        if len(rows := keyword.records(1 + shape[1])):
+            self._open.elements.append((shape[0], rows))
+            if re.match(r"S\d|M3D", name):
+                self._open.shells.append(rows[:, 0])
+            if "AX" in name:
+                self._axisymmetric.add(name)
+            if group:
+                group.members[WHOLE].append(rows[:, 0])
+
+    def _set(self, keyword: Keyword) -> None:
+        kind, instance = keyword.name, keyword.parameters.get("INSTANCE", "").upper()
+        if instance and instance not in self._offsets:
+            raise ValueError(f"the set {keyword[kind]} is of the instance {keyword['INSTANCE']}, which is not defined")
+        offset = self._offsets.get(instance, 0)
+        if kind == "NSET" and "ELSET" in keyword.parameters:
+            elements = self._members("ELSET", keyword["ELSET"], instance)
+            found = [rows[np.isin(rows[:, 0], elements), 1:].ravel() for _, rows in self._open.elements]
+        elif "GENERATE" in keyword.parameters:
+            ranges = keyword.table(3).astype(np.int64)
+            found = [self._open.label_range(offset + first, offset + last, step or 1) for first, last, step in ranges]
+        elif re.search(r"[^\d\s,]", keyword.data):
+            found = [self._members(kind, word, instance) for line in keyword.lines() for word in line]
+        else:
+            found = [offset + decks.numbers(keyword.data, np.int64)[0]]
+        group = self._open.group(kind, keyword[kind])
+        group.members[NODES if kind == "NSET" else WHOLE] += found
+        group.is_declared = True
+
+    def _surface(self, keyword: Keyword) -> None:
+        kind = keyword.parameters.get("TYPE", "ELEMENT").upper()
+        if kind not in ("ELEMENT", "NODE") or keyword.parameters.keys() & {"COMBINE", "CROP"}:
+            self._source.warnings.append(
+                f"The *SURFACE {keyword['NAME']} is no plain list of faces or nodes, so it gives no tag."
+            )
+            return
+        group = self._open.group("SURFACE", keyword["NAME"])
+        sides = defaultdict(list)
+        for member, *rest in keyword.lines():
+            side = NODES if kind == "NODE" else "".join(rest[:1]).upper()
+            sides[side].append(self._members("NSET" if kind == "NODE" else "ELSET", member))
+        for side, parts in sides.items():
+            labels = np.concatenate(parts)
+            is_shell = np.isin(labels, np.concatenate([labels[:0], *self._open.shells]))
+            group.members[_taken(side, is_shell=True)].append(labels[is_shell])
+            group.members[_taken(side, is_shell=False)].append(labels[~is_shell])
+
+    def _label(self, word: str, instance: str = "") -> int | None:
+        """The label that `7` or `Plate-1.7` stands for."""
+        owner, _, number = word.upper().rpartition(".")
+        if number.isdecimal() and (not owner or owner in self._offsets):
+            return self._offsets.get(owner or instance, 0) + int(number)
+        return None
+
+    def _members(self, kind: str, word: str, instance: str = "") -> Array:
+        """The labels that a label or the name of a set stands for."""
+        if (label := self._label(word, instance)) is not None:
+            return np.array([label])
+        name = word.upper()
+        for spelling in (f"{instance}.{name}", name, name.removeprefix("ASSEMBLY.")):
+            if group := self._open.groups.get((kind, spelling)):
+                return group.labels(NODES if kind == "NSET" else WHOLE)
+        self._source.warnings.append(f"The *{kind} {word} is used before it is defined, so a tag lacks its members.")
+        return np.zeros(0, dtype=np.int64)
+
+
+def _taken(side: str, *, is_shell: bool) -> str:
+    """What a surface takes of an element. CalculiX calls a shell's two sides S1 and S2, and its edges S3 to S6."""
+    if not (face := re.fullmatch(r"(S|E|END)([1-6])", side)):
+        return {NODES: NODES, "": FREE_FACES, "EDGE": FREE_FACES}.get(side, WHOLE)
+    number = int(face[2]) - 2 * (is_shell and face[1] == "S")
+    return str(number) if number > 0 else WHOLE

@@ -1,0 +1,71 @@
+"""The keywords of Abaqus that fill in nodes and elements from given ones."""
+
+import numpy as np
+
+from dolfrac.core import checks
+from dolfrac.core.parallel import Array
+from dolfrac.readers.formats import decks
+from dolfrac.readers.formats.abaqus_keywords import Keyword
+from dolfrac.readers.formats.abaqus_model import NODES, WHOLE, Model
+from dolfrac.readers.formats.source import UnsupportedError
+
+CURE = "Import the file into a preprocessor and write it again, which lists every node and element"
+
+
+def nodes_on_lines(keyword: Keyword, model: Model) -> None:
+    """*NGEN: each line has the labels of two ends, and the step between labels."""
+    if not keyword.parameters.get("LINE", "L").upper().startswith("L"):
+        raise UnsupportedError(f"*NGEN with LINE={keyword['LINE']} is not read. {CURE}")
+    for first, last, step in keyword.table(3).astype(np.int64):
+        intervals, rest = divmod(last - first, step or 1)
+        if rest or intervals < 1:
+            raise ValueError(f"*NGEN cannot go from node {first} to {last} in steps of {step or 1}")
+        _fill(keyword, model, np.array([first]), intervals, step or 1)
+
+
+def nodes_between_sets(keyword: Keyword, model: Model) -> None:
+    """*NFILL: each line has two node sets, the number of intervals between them, and the step between labels."""
+    if options := keyword.parameters.keys() & {"SINGULAR", "TWOSTEP"}:
+        raise UnsupportedError(f"*NFILL with {min(options)} is not read. {CURE}")
+    for first, last, *rest in keyword.lines():
+        starts, ends = (np.unique(model.group("NSET", name).labels(NODES)) for name in (first, last))
+        intervals, step, *_ = map(int, [*rest, "1", "1"])
+        if not len(starts) or not np.array_equal(starts + intervals * step, ends):
+            raise UnsupportedError(f"*NFILL is read only if the labels of {last} continue those of {first}. {CURE}")
+        _fill(keyword, model, starts, intervals, step)
+
+
+def elements(keyword: Keyword, model: Model) -> None:
+    """*ELGEN: each line has an element, and for up to three directions a count and the steps of nodes and labels."""
+    for master, *directions in keyword.table(10).astype(np.int64):
+        found = [(kind, rows[rows[:, 0] == master]) for kind, rows in model.elements if master in rows[:, 0]]
+        if not found:
+            raise ValueError(f"*ELGEN repeats the element {master}, which is not defined")
+        kind, rows = found[-1]
+        for count, node_step, label_step in np.reshape([value or 1 for value in directions], (3, 3)):
+            _require_room(int(count) * rows.size, keyword)
+            steps = np.append(label_step, node_step * (rows[0, 1:] > 0))
+            rows = (rows + np.arange(count)[:, None, None] * steps).reshape(-1, len(steps))
+        model.elements.append((kind, rows[1:]))
+        if "ELSET" in keyword.parameters:
+            model.group("ELSET", keyword["ELSET"]).members[WHOLE].append(rows[:, 0])
+
+
+def _fill(keyword: Keyword, model: Model, starts: Array, intervals: int, step: int) -> None:
+    """Put nodes on the straight lines from `starts`. Each interval is the last one divided by the bias."""
+    _require_room(4 * int(intervals) * len(starts), keyword)
+    labels = starts + step * np.arange(intervals + 1)[:, None]
+    known, points = model.all_nodes()
+    rows = decks.Labels(known).rows(labels[[0, -1]])
+    if (rows < 0).any():
+        raise ValueError(f"*{keyword.name} needs the node {labels[[0, -1]][rows < 0][0]}, which is not defined")
+    lengths = np.cumsum(float(keyword.parameters.get("BIAS", 1)) ** -np.arange(intervals))
+    first, last = points[rows]
+    between = first + (lengths[:-1] / lengths[-1])[:, None, None] * (last - first)
+    model.nodes.append((labels[1:-1].ravel(), between.reshape(-1, 3)))
+    if "NSET" in keyword.parameters:
+        model.group("NSET", keyword["NSET"]).members[NODES].append(labels.ravel())
+
+
+def _require_room(numbers: int, keyword: Keyword) -> None:
+    checks.require_memory(48.0 * numbers, f"The mesh that *{keyword.name} makes", "Use a coarser one.")

@@ -1,0 +1,176 @@
+"""The nodes, elements and sets of an Abaqus model, and the tagged mesh that they make."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from dolfrac.core.parallel import Array
+from dolfrac.mesh.cells import DIMENSION, Block, RawMesh, fingerprints
+from dolfrac.readers.formats import decks
+from dolfrac.readers.formats.abaqus_elements import FACES
+
+INSTANCE_STEP = 1 << 40  # the k-th instance adds k times this to the labels of its part
+FREE_FACES, WHOLE, NODES = "", "SPOS", "NODES"  # what a group takes of its members, besides "1" for face 1 and so on
+_LONG_RANGE = 10**7
+_FACET_KINDS = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
+
+
+@dataclass
+class Group:
+    """An element set, a surface or a node set: labels, by what is taken of them."""
+
+    name: str
+    members: dict[str, list[Array]] = field(default_factory=lambda: defaultdict(list))
+    is_declared: bool = False  # it has a keyword of its own
+
+    def labels(self, taken: str) -> Array:
+        return np.concatenate([np.zeros(0, dtype=np.int64), *self.members.get(taken, [])])
+
+    def extend(self, other: "Group", offset: int = 0) -> None:
+        self.is_declared |= other.is_declared
+        for taken in list(other.members):
+            self.members[taken].append(other.labels(taken) + offset)
+
+
+@dataclass
+class Model:
+    """A part, an instance or the whole. Each row of an element table has the element's label, then its nodes'.
+
+    Attributes:
+        groups: By keyword (ELSET, SURFACE or NSET) and name in upper case.
+        shells: The labels of the shell elements.
+        inherited: The groups of instances under the names that their parts gave them.
+    """
+
+    nodes: list[tuple[Array, Array]] = field(default_factory=list)
+    elements: list[tuple[str, Array]] = field(default_factory=list)
+    groups: dict[tuple[str, str], Group] = field(default_factory=dict)
+    shells: list[Array] = field(default_factory=list)
+    inherited: dict[tuple[str, str], Group] = field(default_factory=dict)
+
+    def group(self, keyword: str, name: str) -> Group:
+        return self.groups.setdefault((keyword, name.upper()), Group(name))
+
+    def all_nodes(self) -> tuple[Array, Array]:
+        """The labels and the points."""
+        labels, points = zip((np.zeros(0, dtype=np.int64), np.zeros((0, 3))), *self.nodes, strict=True)
+        return np.concatenate(labels), np.concatenate(points)
+
+    def label_range(self, first: int, last: int, step: int) -> Array:
+        """A very long range stands for "all", so it stops at the last label in use."""
+        if last - first > _LONG_RANGE * step:
+            used = [labels for labels, _ in self.nodes] + [rows[:, 0] for _, rows in self.elements]
+            last = max((labels[labels <= last].max(initial=0) for labels in used), default=last)
+        return np.arange(first, last + 1, step)
+
+    def add(self, part: "Model", offset: int = 0, instance: str = "") -> None:
+        """Take in a part. The groups of a named instance are called `instance.group`."""
+        self.nodes += [(labels + offset, points) for labels, points in part.nodes]
+        self.elements += [(kind, np.where(rows > 0, rows + offset, 0)) for kind, rows in part.elements]
+        self.shells += [labels + offset for labels in part.shells]
+        for key, group in part.groups.items():
+            self.group(key[0], f"{instance}.{group.name}" if instance else group.name).extend(group, offset)
+            if instance:
+                self.inherited.setdefault(key, Group(group.name)).extend(group, offset)
+        if instance:
+            whole = self.inherited.setdefault(("INSTANCE", instance.upper()), Group(instance))
+            whole.members[WHOLE] += [rows[:, 0] + offset for _, rows in part.elements]
+
+    def ordered_groups(self) -> list[Group]:
+        """In the order that numbers the tags. The first of one name and dimension keeps the name."""
+        keywords = ["ELSET", "SURFACE", "NSET", "INSTANCE"]
+        qualified = {key for key in self.groups if (key[0], key[1].partition(".")[2]) in self.inherited}
+        groups = self.inherited | self.groups
+        order = sorted(groups, key=lambda key: (key in qualified, keywords.index(key[0]), not groups[key].is_declared))
+        return [groups[key] for key in order]
+
+
+class Tagger:
+    """Turns a model's labels into rows, and its groups into tags."""
+
+    def __init__(self, model: Model) -> None:
+        self._groups = model.ordered_groups()
+        labels, self._points = model.all_nodes()
+        self._nodes = decks.Labels(labels)
+        tables = defaultdict(list)
+        for kind, rows in model.elements:
+            tables[kind, rows.shape[1]].append(rows)
+        self._cells = [self._resolved(kind, np.concatenate(parts)) for (kind, _), parts in tables.items()]
+
+    def mesh(self) -> RawMesh:
+        blocks = [decks.block(kind, nodes, {}) for kind, nodes, _ in self._cells]
+        facets: list[Block] = []
+        numbers: dict[str, int] = {}
+        names: dict[tuple[int, str], int] = {}
+        owners: dict[tuple[int, int], Group] = {}
+        for group in self._groups:
+            number = numbers.setdefault(group.name.upper(), len(numbers) + 1)
+            for block, (_, _, labels) in zip(blocks, self._cells, strict=True):
+                rows = _found(labels, group.labels(WHOLE))
+                if len(rows) and owners.setdefault((block.dim, number), group) is group:
+                    block.tags[number], names[block.dim, group.name] = rows, number
+            for vertices in filter(len, self._faces(group)):
+                kind = _FACET_KINDS[vertices.shape[1]]
+                if owners.setdefault((DIMENSION[kind], number), group) is group:
+                    facets.append(decks.block(kind, vertices, {number: np.arange(len(vertices))}))
+                    names[DIMENSION[kind], group.name] = number
+        return RawMesh(self._points, blocks + facets, names)
+
+    def _resolved(self, kind: str, table: Array) -> tuple[str, Array, decks.Labels]:
+        nodes = self._nodes.rows(table[:, 1:])
+        optional = (table[:, 1:] == 0) & (np.arange(nodes.shape[1]) >= decks.VERTEX_COUNT[kind])
+        if len(missing := np.argwhere((nodes < 0) & ~optional)):
+            element, node = table[missing[0, 0], [0, missing[0, 1] + 1]] % INSTANCE_STEP
+            raise ValueError(f"element {element} has the node {node}, which no *NODE defines")
+        if nodes.shape[1] == 27 and (nodes[:, 20:] < 0).any():
+            nodes[:, 20:] = nodes[:, [26, 24, 23, 25, 21, 22, 20]]
+        nodes, self._points = decks.with_midpoints(kind, nodes, self._points)
+        if nodes.shape[1] == 27:
+            nodes = decks.sorted_by_place(kind, nodes, self._points, 20)
+        if kind == "interval" and nodes.shape[1] == 3:  # Abaqus has the middle node second, and some exporters last
+            second, last = (np.linalg.norm(np.subtract(*self._points[nodes.T[[0, k]]]), axis=1) for k in (1, 2))
+            nodes = np.where((second < last)[:, None], nodes[:, [0, 2, 1]], nodes)
+        return kind, nodes, decks.Labels(table[:, 0])
+
+    def _faces(self, group: Group) -> list[Array]:
+        """The vertices of the facets of the domain that a group stands for."""
+        found = []
+        for taken in group.members.keys() - {WHOLE}:
+            if not len(members := group.labels(taken)):
+                continue
+            if taken == NODES:
+                chosen = np.zeros(len(self._points), dtype=bool)
+                chosen[_found(self._nodes, members)] = True
+                found += [vertices[chosen[vertices].all(axis=1)] for _, _, vertices in self._boundary]
+            elif taken == FREE_FACES:
+                found += [vertices[np.isin(rows, _found(labels, members))] for labels, rows, vertices in self._boundary]
+            else:
+                for kind, nodes, labels in self._domain:
+                    for face in FACES[kind][int(taken) - 1 : int(taken)]:
+                        found.append(nodes[_found(labels, members)][:, list(map(int, face))])
+        return found
+
+    @cached_property
+    def _domain(self) -> list[tuple[str, Array, decks.Labels]]:
+        dim = max(DIMENSION[kind] for kind, _, _ in self._cells)
+        return [cells for cells in self._cells if DIMENSION[cells[0]] == dim]
+
+    @cached_property
+    def _boundary(self) -> list[tuple[decks.Labels, Array, Array]]:
+        """For each face of each table of elements: its labels, the rows where no other has that face, its vertices."""
+        faces = [(labels, nodes, list(map(int, face))) for kind, nodes, labels in self._domain for face in FACES[kind]]
+        keys = [fingerprints(nodes[:, face]).sum(axis=1) for _, nodes, face in faces]
+        _, inverse, counts = np.unique(np.concatenate(keys), return_inverse=True, return_counts=True)
+        single = np.split(counts[inverse] == 1, np.cumsum([len(part) for part in keys]))
+        return [
+            (labels, np.flatnonzero(free), nodes[free][:, face])
+            for (labels, nodes, face), free in zip(faces, single, strict=False)
+        ]
+
+
+def _found(labels: decks.Labels, members: Array) -> Array:
+    """Sets may list labels that nothing has."""
+    rows = labels.rows(members)
+    return np.flatnonzero(np.bincount(rows[rows >= 0]))

@@ -1,0 +1,161 @@
+"""Pieces that the readers of solvers' input files share: tables of numbers, labels, frames and includes."""
+
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dolfrac.core.parallel import Array
+from dolfrac.mesh import cells
+from dolfrac.mesh.cells import Block
+from dolfrac.readers.formats.source import Source, UnsupportedError
+
+VERTEX_COUNT = {"interval": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4}
+VERTEX_COUNT |= {"pyramid": 5, "prism": 6, "hexahedron": 8}
+
+# The vertices around each further node of a cell of order 2, in VTK's order.
+_BETWEEN = {
+    "interval": "01",
+    "triangle": "01 12 20",
+    "quadrilateral": "01 12 23 30 0123",
+    "tetrahedron": "01 12 20 03 13 23",
+    "pyramid": "01 12 23 30 04 14 24 34",
+    "prism": "01 12 20 34 45 53 03 14 25",
+    "hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37 0347 1256 0145 2367 0123 4567 01234567",
+}
+_PLAIN = bytes.maketrans(b",dD\x1a", b" ee ")
+
+
+def numbers(text: str, dtype: type = float) -> tuple[Array, Array]:
+    """All numbers of a text, and how many each line holds. Blank lines do not count."""
+    content = text.replace("\xa0", " ").encode().translate(_PLAIN)
+    characters = np.frombuffer(b"\n" + content + b"\n", dtype=np.uint8)
+    filled = characters > ord(" ")
+    starts = np.flatnonzero(filled[1:] > filled[:-1])
+    counts = np.diff(np.searchsorted(starts, np.flatnonzero(characters == ord("\n"))))
+    try:
+        with warnings.catch_warnings(action="error"):
+            values: Array = np.fromstring(content, dtype=dtype, sep=" ") if len(starts) else np.zeros(0, dtype)
+        if len(values) == len(starts):
+            return values, counts[counts > 0]
+    except (ValueError, DeprecationWarning):
+        pass
+    form = r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?" if dtype is float else r"[+-]?\d+"
+    wrong = re.search(rf"(?<![^\s,])(?!{form}(?![^\s,]))[^\s,]+", text)
+    raise ValueError(f"'{wrong[0][:40] if wrong else text[:40]}' stands where a number belongs")
+
+
+def table(values: Array, counts: Array, width: int) -> Array:
+    """A row for each line, cut to that width or filled with zeros."""
+    if len(counts) and (counts == counts[0]).all() and counts[0] >= width:
+        return values.reshape(len(counts), -1)[:, :width]
+    places = (np.cumsum(counts) - counts)[:, None] + np.arange(width)
+    return np.where(np.arange(width) < counts[:, None], values.take(places, mode="clip"), 0)
+
+
+class Labels:
+    """The rows of things that a file numbers freely. Of two with one label, the later counts."""
+
+    def __init__(self, labels: Array) -> None:
+        order = np.argsort(labels, kind="stable")
+        self._rows, self._labels = np.append(-1, order), np.append(-1, labels[order])
+
+    def rows(self, labels: Array) -> Array:
+        """The row of each label, or -1."""
+        places = np.maximum(np.searchsorted(self._labels, labels, side="right") - 1, 0)
+        return np.where(self._labels[places] == labels, self._rows[places], -1)
+
+
+def with_midpoints(kind: str, nodes: Array, points: Array) -> tuple[Array, Array]:
+    """Cells in VTK's order and the points, where each node that is left out (-1) lies midway between vertices."""
+    count = VERTEX_COUNT[kind]
+    if (nodes[:, count:] < 0).all():
+        return nodes[:, :count], points
+    if kind == "quadrilateral" and (nodes[:, 8:] < 0).all():
+        nodes = nodes[:, :8]
+    nodes = nodes.copy()
+    for column, around in zip(range(count, nodes.shape[1]), _BETWEEN[kind].split(), strict=False):
+        if len(rows := np.flatnonzero(nodes[:, column] < 0)):
+            nodes[rows, column] = len(points) + np.arange(len(rows))
+            points = np.vstack([points, points[nodes[rows][:, list(map(int, around))]].mean(axis=1)])
+    return nodes, points
+
+
+def sorted_by_place(kind: str, nodes: Array, points: Array, known: int) -> Array:
+    """Cells of order 2 in VTK's order, where programs disagree on the order of all but the first `known` nodes."""
+    sample = points[nodes[:: len(nodes) // 1000 + 1]]
+    between = _BETWEEN[kind].split()[known - VERTEX_COUNT[kind] : nodes.shape[1] - VERTEX_COUNT[kind]]
+    expected = np.stack([sample[:, list(map(int, around))].mean(axis=1) for around in between], axis=1)
+    distances = ((expected[:, :, None] - sample[:, None, known:]) ** 2).sum(axis=(0, 3))
+    return np.hstack([nodes[:, :known], nodes[:, known + linear_sum_assignment(distances)[1]]])
+
+
+def block(kind: str, nodes: Array, tags: dict[int, Array], data: dict[str, Array] | None = None) -> Block:
+    """A block of cells that are given in VTK's order."""
+    return Block(kind, cells.reordered(kind, nodes, "vtk"), tags, data or {})
+
+
+def warn_of_loose_cells(source: Source, blocks: list[Block], point_count: int) -> None:
+    """Beams and shells that stick out of the domain are part of the model, but cannot be part of the problem."""
+    dim = max((part.dim for part in blocks), default=0)
+    used = np.zeros(point_count, dtype=bool)
+    for part in blocks:
+        if part.dim == dim:
+            used[part.nodes] = True
+    lower = [part.vertices for part in blocks if part.dim < dim]
+    if loose := sum(int((~used[vertices].all(axis=1)).sum()) for vertices in lower):
+        source.warnings.append(
+            f"The domain is made of the elements of dimension {dim}. "
+            f"Those of lower dimension that lie outside it, {loose} in all, are left out."
+        )
+
+
+def axes(first: Array, second: Array, name: str) -> Array:
+    """Right-handed unit vectors as rows: along `first`, towards `second`, and normal to both."""
+    normal = np.cross(first, second)
+    if np.linalg.norm(normal) <= 1e-12 * np.linalg.norm(first) * np.linalg.norm(second):
+        raise ValueError(f"the points that define {name} lie on one line")
+    directions = np.array([first, np.cross(normal, first), normal])
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def from_cylindrical(radius: Array, degrees: Array, height: Array) -> Array:
+    return np.column_stack([radius * np.cos(np.radians(degrees)), radius * np.sin(np.radians(degrees)), height])
+
+
+def from_spherical(radius: Array, longitude: Array, latitude: Array) -> Array:
+    return from_cylindrical(radius * np.cos(np.radians(latitude)), longitude, radius * np.sin(np.radians(latitude)))
+
+
+def referred(chain: tuple[Source, ...], name: str) -> Source:
+    """The file that the last of a chain of includes names: beside that one, or else beside an earlier one.
+
+    Letter case does not matter, as on the systems where many such files are written.
+    """
+    candidates = [source.path.parent / name.replace("\\", "/") for source in reversed(chain)]
+    found = [path for path in candidates if path.exists()]
+    found = found or [path for path in map(_in_any_case, candidates) if path.exists()]
+    if not found:
+        raise UnsupportedError(
+            f"'{chain[-1].path.name}' needs the file '{name}', which is missing. Put it there, or correct the name"
+        )
+    if any(found[0].samefile(source.path) for source in chain):
+        raise UnsupportedError(f"'{name}' includes itself. Remove that line")
+    return chain[-1].companion(found[0].absolute())
+
+
+def _in_any_case(path: Path) -> Path:
+    if path.exists() or path == path.parent:
+        return path
+    folder = _in_any_case(path.parent)
+    matches = [other for other in folder.glob("*") if other.name.lower() == path.name.lower()]
+    return matches[0] if len(matches) == 1 else folder / path.name
+
+
+def expanded(chain: tuple[Source, ...], comment: str, include: str, name: Callable[[re.Match[str]], str]) -> str:
+    """A file's text after a line feed, without comments, and with each match of `include` replaced by its file."""
+    text = re.sub(comment, "", "\n" + chain[-1].text)
+    return re.sub(include, lambda line: expanded((*chain, referred(chain, name(line))), comment, include, name), text)

@@ -1,0 +1,55 @@
+"""Medit's text files, as Mmg, FreeFEM, TetGen and gmsh write them. References are tags."""
+
+import re
+
+import numpy as np
+
+from dolfrac.core.parallel import Array
+from dolfrac.mesh.cells import Block, RawMesh, reordered
+from dolfrac.readers.formats.source import Source, UnsupportedError
+from dolfrac.readers.formats.tags import tagged
+
+_CELLS = {
+    "edges": ("interval", 2),
+    "edgesp2": ("interval", 3),
+    "triangles": ("triangle", 3),
+    "trianglesp2": ("triangle", 6),
+    "quadrilaterals": ("quadrilateral", 4),
+    "quadrilateralsq2": ("quadrilateral", 9),
+    "tetrahedra": ("tetrahedron", 4),
+    "tetrahedrap2": ("tetrahedron", 10),
+    "prisms": ("prism", 6),
+    "pentahedra": ("prism", 6),
+    "pyramids": ("pyramid", 5),
+    "hexahedra": ("hexahedron", 8),
+    "hexaedra": ("hexahedron", 8),
+}
+OTHER_CELLS = r"(?:Edges|Triangles|Quadrilaterals|Tetrahedra|Prisms|Pyramids|Hexahedra)[PQ]\d\w*|\w*Poly(?:gon|hedr)\w*"
+
+
+def read(source: Source) -> RawMesh:
+    _, *parts = re.split(r"(?<!\S)([A-Za-z]\w+)(?!\S)", re.sub(r'"[^"]*"|#.*', "", source.text))
+    dim, points, blocks, data = 3, np.zeros((0, 3)), [], {}
+    for word, body in zip(parts[::2], parts[1::2], strict=True):
+        key = word.lower()
+        if key == "end":
+            break
+        if key == "dimension":
+            dim = int(body)
+        elif key == "vertices":
+            table = _table(word, body, dim + 1, float)
+            points, data = table[:, :dim], {"medit:ref": table[:, dim]}
+        elif key in _CELLS:
+            kind, count = _CELLS[key]
+            table = _table(word, body, count + 1, int)
+            blocks.append(Block(kind, reordered(kind, table[:, :count] - 1, "vtk"), {}, {"medit:ref": table[:, count]}))
+        elif re.fullmatch(rf"(?i){OTHER_CELLS}|Include", word):
+            raise UnsupportedError(f"its section {word} is not supported. Save it as .msh or .vtu")
+    return RawMesh(points, *tagged(blocks), data)
+
+
+def _table(word: str, body: str, width: int, number: type) -> Array:
+    numbers: Array = np.array(body.replace("D", "E").split(), dtype=number)
+    if not len(numbers) or len(numbers) - 1 != numbers[0] * width:
+        raise ValueError(f"its section {word} does not have the length that it announces")
+    return numbers[1:].reshape(-1, width)

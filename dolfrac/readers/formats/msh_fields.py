@@ -1,0 +1,69 @@
+"""The scalar fields of a gmsh mesh file. A field may come in several parts; of its time steps, the last is read."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dolfrac.core.parallel import Array
+from dolfrac.mesh.cells import Block
+from dolfrac.readers.formats.msh_sections import Section
+from dolfrac.readers.formats.nodal_values import add_cellwise
+from dolfrac.readers.formats.records import decoded
+
+type _Table = tuple[Array, Array]  # the numbers of nodes or elements, and a row of values for each
+
+
+def read(
+    sections: Mapping[str, list[Section]],
+    node_tags: Array,
+    blocks: Sequence[Block],
+    element_tags: Sequence[Array],
+    warnings: list[str],
+) -> dict[str, Array]:
+    """Return the fields on nodes, and add those on cells to the blocks, whose nodes are in gmsh's order."""
+    data = {}
+    for name, parts in _last_steps(sections["NodeData"]).items():
+        data[name] = _looked_up(_sorted([part.table(count, 1) for part, count in parts]), node_tags)[:, 0]
+    for name, parts in _last_steps(sections["ElementData"]).items():
+        table = _sorted([part.table(count, 1) for part, count in parts])
+        for block, tags in zip(blocks, element_tags, strict=True):
+            block.data[name] = _looked_up(table, tags)[:, 0]
+    dim = max((block.dim for block in blocks if len(block.nodes)), default=0)
+    cells = [(block, tags) for block, tags in zip(blocks, element_tags, strict=True) if block.dim == dim]
+    for name, parts in _last_steps(sections["ElementNodeData"]).items():
+        by_width = defaultdict(list)
+        for part, _ in parts:
+            for rows in part.records("ii", 1, lambda count: count):  # element, number of values, values
+                by_width[rows.shape[1] - 2].append((rows[:, 0].astype(np.int64), rows[:, 2:]))
+        tables = {width: _sorted(own) for width, own in by_width.items()}
+        if all(block.nodes.shape[1] in tables for block, _ in cells):
+            values = [(block, _looked_up(tables[block.nodes.shape[1]], tags)) for block, tags in cells]
+            add_cellwise(name, values, len(node_tags), data)
+        else:
+            warnings.append(f"The field {name!r} is not read: its $ElementNodeData are not at the nodes of all cells.")
+    return data
+
+
+def _last_steps(sections: list[Section]) -> dict[str, list[tuple[Section, int]]]:
+    """For each scalar field, the sections of its last step, each read up to its values, and their numbers of rows."""
+    steps: dict[str, dict[int, list[tuple[Section, int]]]] = defaultdict(lambda: defaultdict(list))
+    for section in sections:
+        strings, _, integers = ([section.line() for _ in range(int(section.line()))] for _ in range(3))
+        step, components, count = map(int, integers[:3])
+        if strings and components == 1 and count:
+            steps[decoded(strings[0]).strip('"')][step].append((section, count))
+    return {name: own[max(own)] for name, own in steps.items()}
+
+
+def _sorted(parts: list[_Table]) -> _Table:
+    """One table in the order of its numbers. Of rows with the same number, the last counts."""
+    tags, values = (np.concatenate(columns)[::-1] for columns in zip(*parts, strict=True))
+    tags, first = np.unique(tags, return_index=True)
+    return tags, values[first]
+
+
+def _looked_up(table: _Table, wanted: Array) -> Array:
+    tags, values = table
+    places = np.searchsorted(tags, wanted).clip(max=len(tags) - 1)
+    return np.where((tags[places] == wanted)[:, None], values[places], np.nan)

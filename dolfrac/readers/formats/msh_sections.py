@@ -1,0 +1,96 @@
+"""The sections of a gmsh mesh file, and the numbers in them."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from dolfrac.core.parallel import Array
+from dolfrac.readers.formats.records import runs
+
+
+class Section:
+    """The numbers of one section, taken in turn."""
+
+    def __init__(self, body: bytes, order: str | None, size: int = 8) -> None:
+        self.body, self.order, self.size, self.at = body, order, size, 0
+        self._words: Array | None = None
+
+    def line(self) -> bytes:
+        """A line of text, from before any number is taken."""
+        line, _, self.body = self.body.partition(b"\n")
+        return line.strip()
+
+    def take(self, kind: str, count: int | None = 1) -> Array:
+        """`count` numbers, or all that are left: "i" for int, "u" for size_t, "f" for double."""
+        if self.order is None:
+            if self._words is None:
+                self._words = np.fromstring(self.body, sep=" ")
+            found = self._words[self.at :][:count]
+            self.at += len(found)
+        else:
+            dtype = np.dtype(f"{self.order}{kind}{ {'i': 4, 'u': self.size, 'f': 8}[kind] }")
+            found = np.frombuffer(self.body, dtype, (len(self.body) - self.at) // dtype.itemsize, self.at)[:count]
+            self.at += found.nbytes
+        if count is not None and len(found) != count:
+            raise ValueError("a section has fewer numbers than it announces")
+        return found.astype(float if kind == "f" else np.int64)
+
+    def records(self, head: str, deciding: int, tail: Callable[[int], int]) -> Iterator[Array]:
+        """All that is left, as tables of records of equal length.
+
+        A record starts with `head`, "i" for an int and "f" for a double. From the int at the place `deciding`,
+        `tail` gives the number of doubles that follow.
+        """
+        if self.order is None:
+            yield from runs(
+                self.take("f", None),
+                slice(deciding, deciding + 1),
+                lambda record: len(head) + tail(int(record[deciding])),
+            )
+            return
+        columns = [(f"f{k}", self.order + {"i": "i4", "f": "f8"}[kind]) for k, kind in enumerate(head)]
+        start = np.dtype(columns)
+        offset = np.dtype(columns[:deciding]).itemsize
+
+        def length(record: Array) -> int:
+            return start.itemsize + 8 * tail(int(record[: start.itemsize].view(start)[0][deciding]))
+
+        rest = np.frombuffer(self.body.removesuffix(b"\n"), np.uint8, offset=self.at)
+        for table in runs(rest, slice(offset, offset + 4), length):
+            heads = table[:, : start.itemsize].copy().view(start)[:, 0]
+            doubles = table[:, start.itemsize :].copy().view(f"{self.order}f8")
+            yield np.column_stack([*(heads[name] for name, _ in columns), doubles])
+
+    def one(self, kind: str) -> int:
+        return int(self.take(kind)[0])
+
+    def table(self, count: int, width: int) -> tuple[Array, Array]:
+        """Rows of an int and `width` doubles."""
+        if self.order is None:
+            rows = self.take("f", count * (1 + width)).reshape(count, 1 + width)
+            return rows[:, 0].astype(np.int64), rows[:, 1:]
+        dtype = np.dtype([("tag", f"{self.order}i4"), ("values", f"{self.order}f8", (width,))])
+        records = np.frombuffer(self.body, dtype, count, self.at)
+        self.at += records.nbytes
+        return records["tag"].astype(np.int64), records["values"].astype(float)
+
+
+def split(content: bytes) -> tuple[float, dict[str, list[Section]]]:
+    """The version of the format, and the sections of each name. A name that the file lacks has none."""
+    header = re.search(rb"\$MeshFormat\s+([0-9.]+)\s+([01])\s+(\d+)[ \t\r]*\n?(\x01)?", content)
+    if not header:
+        raise ValueError("its $MeshFormat section is incomplete")
+    order = None if header[2] == b"0" else "<" if header[4] else ">"
+    if order is None and b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    sections, at = defaultdict(list), 0
+    start = re.compile(rb"\$(\w+)[ \t\r]*\n")
+    while found := start.search(content, at):
+        end = content.find(b"$End" + found[1], found.end())
+        if end < 0:
+            raise ValueError(f"it ends inside its ${found[1].decode()} section")
+        sections[found[1].decode()].append(Section(content[found.end() : end], order, int(header[3])))
+        at = end + len(b"$End")
+    return float(header[1]), sections

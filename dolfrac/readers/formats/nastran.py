@@ -1,0 +1,157 @@
+"""Nastran's bulk data files."""
+
+import re
+
+import numpy as np
+
+from dolfrac.core.parallel import Array
+from dolfrac.mesh.cells import Block, RawMesh
+from dolfrac.readers.formats import decks
+from dolfrac.readers.formats.nastran_cards import Cards, bulk_data
+from dolfrac.readers.formats.records import rows_by_value
+from dolfrac.readers.formats.source import Source, UnsupportedError
+
+# Names of cards, their kind of cell, and which of their grid points each of VTK's nodes is.
+_SHAPES = (
+    ("CBAR CBEAM CROD CTUBE CONROD", "interval", range(2)),
+    ("CBEAM3", "interval", range(3)),
+    ("CTRIA3 CTRIAR CTRAX3 CPLSTN3 CPLSTS3", "triangle", range(3)),
+    ("CTRIA6 CTRAX6 CTRIAX CPLSTN6 CPLSTS6", "triangle", range(6)),
+    ("CTRIAX6", "triangle", (0, 2, 4, 1, 3, 5)),
+    ("CQUAD4 CQUADR CSHEAR CQUADX4 CPLSTN4 CPLSTS4", "quadrilateral", range(4)),
+    ("CQUAD8 CQUADX8 CPLSTN8 CPLSTS8", "quadrilateral", range(8)),
+    ("CQUAD CQUAD9 CQUADX", "quadrilateral", range(9)),
+    ("CTETRA", "tetrahedron", range(10)),
+    ("CPYRAM CPYRA", "pyramid", range(13)),
+    ("CPENTA", "prism", (*range(9), 12, 13, 14, 9, 10, 11)),
+    ("CHEXA", "hexahedron", (*range(12), 16, 17, 18, 19, 12, 13, 14, 15)),
+)
+_ELEMENTS = {name: (kind, order) for names, kind, order in _SHAPES for name in names.split()}
+# The names of elements start with C. These others do too, or are elements that fill no space.
+_WITHOUT_EXTENT = (
+    r"CORD|CELAS|CDAMP|CMASS|CONM|CBUSH|CGAP|CVISC|CWELD|CFAST|CSEAM|CAERO|CHBDY|CONV|CBARAO|CSET|CLOAD|CREEP|"
+    r"CY|CONT|CSSCHD|CAMPBLL|CMS|CAABSF|CSPR|CJOINT|COMB|COHESI|CNT|CSUPEXT|CFLUID|CDTYPE"
+)
+_OTHER_MODELS = {"SEBULK", "SELOC", "SEMPLN", "GRIDG", "EGRID", "GRIDB", "RINGAX", "INSTNCE", "RELOC"}
+_CONSTRAINTS = r"RBE\d|RBAR|RROD|RTRPLT|RSPLINE|RSSCON|MPC$|BGSET|BCTSET|BCTABL|CWELD|CFAST|CSEAM|CYJOIN|TIE$|CONTACT"
+
+
+def read(source: Source) -> RawMesh:
+    cards = Cards(bulk_data(source))
+    _check_names(cards.names, source)
+    grids = _Grids(cards)
+    points, blocks = grids.points(), []
+    for name in filter(_ELEMENTS.__contains__, cards.names):
+        block, points = _block(cards, name, grids.labels, points)
+        blocks.append(block)
+    if not blocks:
+        raise UnsupportedError(
+            "it has no element with a length, area or volume, as Nastran's bulk data has. "
+            "If it is included by another file, read that one"
+        )
+    decks.warn_of_loose_cells(source, blocks, len(points))
+    return RawMesh(points, blocks)
+
+
+def _check_names(names: list[str], source: Source) -> None:
+    for name in names:
+        first, *rest = name.split()
+        if rest and (first in _ELEMENTS or first.startswith(("GRID", "GRDSET", "CORD"))):
+            raise UnsupportedError(f"a {first} card has fields set off by blanks. Use commas, or columns of 8")
+        if name in _OTHER_MODELS or (name[0] == "C" and name not in _ELEMENTS and not re.match(_WITHOUT_EXTENT, name)):
+            raise UnsupportedError(
+                f"{name} cards are not read. Export the mesh as GRID points with solid, shell or bar elements"
+            )
+    if constraints := [name for name in names if re.match(_CONSTRAINTS, name)]:
+        source.warnings.append(
+            f"The file's {', '.join(constraints)} is not applied. Elements are joined only where they share nodes."
+        )
+    if axisymmetric := [name for name in names if name in _ELEMENTS and re.search("AX|DX", name)]:
+        source.warnings.append(
+            f"The axisymmetric elements ({', '.join(axisymmetric)}) are read as a flat domain, "
+            "not as a body of revolution."
+        )
+
+
+def _block(cards: Cards, name: str, grids: decks.Labels, points: Array) -> tuple[Block, Array]:
+    """The elements of one name, and the points with any that these add."""
+    kind, order = _ELEMENTS[name]
+    chosen = cards.named(name)
+    has_property = name != "CONROD"
+    labels = np.column_stack([cards.integers(chosen, 1 + has_property + k) for k in order])
+    nodes = grids.rows(labels)
+    optional = (labels == 0) & (np.arange(len(order)) >= decks.VERTEX_COUNT[kind])
+    nodes[optional] = -1
+    if len(missing := np.argwhere((nodes < 0) & ~optional)):
+        element, grid = cards.integers(chosen, 0)[missing[0, 0]], labels[tuple(missing[0])]
+        fault = f"has the grid point {grid}, which no GRID defines" if grid else "has too few grid points"
+        raise ValueError(f"{name} {element} {fault}")
+    nodes, points = decks.with_midpoints(kind, nodes, points)
+    properties = cards.integers(chosen, 1, blank=-1) if has_property else np.full(len(chosen), -1)
+    tags = {tag: rows for tag, rows in rows_by_value(properties).items() if tag >= 0}
+    return decks.block(kind, nodes, tags, {"nastran:ref": properties.astype(float)} if tags else {}), points
+
+
+class _Grids:
+    """Grid points and coordinate systems, each of which may be given in terms of the other."""
+
+    def __init__(self, cards: Cards) -> None:
+        grids, defaults = cards.named("GRID"), cards.integers(cards.named("GRDSET"), 1)
+        self._numbers = cards.integers(grids, 0)
+        self.labels = decks.Labels(self._numbers)
+        self._systems = cards.integers(grids, 1, blank=defaults[0] if len(defaults) else 0)
+        self._coordinates = cards.reals(grids, range(2, 5))
+        self._frames: dict[int, tuple[Array, Array] | None] = {}
+        # For each system: R, C or S, and its three points, as grid points or as a system and coordinates.
+        self._definitions: dict[int, tuple[str, int | None, Array]] = {}
+        for form in "RCS":
+            chosen = cards.named(f"CORD2{form}")
+            numbers, parents = cards.integers(chosen, 0), cards.integers(chosen, 1)
+            for number, parent, row in zip(numbers, parents, cards.reals(chosen, range(2, 11)), strict=True):
+                self._definitions[number] = form, parent, row.reshape(3, 3)
+            chosen = cards.named(f"CORD1{form}")
+            for row in np.column_stack([cards.integers(chosen, k) for k in range(8)]).reshape(-1, 4):
+                self._definitions[row[0]] = form, None, row[1:]
+
+    def points(self) -> Array:
+        points = self._located(np.arange(len(self._numbers)))
+        again = self.labels.rows(self._numbers)
+        if len(twice := np.flatnonzero((points != points[again]).any(axis=1))):
+            raise ValueError(f"GRID {self._numbers[twice[0]]} is defined twice, in different places")
+        return points
+
+    def _located(self, rows: Array) -> Array:
+        points = self._coordinates[rows]
+        for system, members in rows_by_value(self._systems[rows]).items():
+            points[members] = self._in_basic_system(points[members], system)
+        return points
+
+    def _in_basic_system(self, coordinates: Array, system: int) -> Array:
+        if system == 0:
+            return coordinates
+        origin, axes = self._frame(system)
+        radius, first, second = coordinates.T
+        match self._definitions[system][0]:
+            case "C":
+                coordinates = decks.from_cylindrical(radius, first, second)
+            case "S":
+                coordinates = decks.from_spherical(radius, second, 90 - first)
+        return origin + coordinates @ axes
+
+    def _frame(self, system: int) -> tuple[Array, Array]:
+        """The origin and the axes, from the origin, a point on the z axis and one in the plane of x and z."""
+        if system not in self._definitions:
+            raise UnsupportedError(
+                f"the coordinate system {system} is used, but no CORD1R, CORD1C, CORD1S, CORD2R, CORD2C or CORD2S "
+                "defines it. Add its card, or export the grid points in the basic system"
+            )
+        if system not in self._frames:
+            self._frames[system] = None
+            _, parent, given = self._definitions[system]
+            if parent is None and (self.labels.rows(given) < 0).any():
+                raise ValueError(f"the coordinate system {system} rests on a grid point that no GRID defines")
+            a, b, c = self._located(self.labels.rows(given)) if parent is None else self._in_basic_system(given, parent)
+            self._frames[system] = a, decks.axes(b - a, c - a, f"the coordinate system {system}")[[1, 2, 0]]
+        if (frame := self._frames[system]) is None:
+            raise ValueError(f"the coordinate system {system} is defined in terms of itself")
+        return frame

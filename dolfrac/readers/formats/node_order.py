@@ -1,0 +1,32 @@
+"""The order of a curved cell's nodes, where writers of one format disagree on it."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dolfrac.core.parallel import Array
+from dolfrac.mesh import cells as reference
+
+_SAMPLE = 200  # cells
+
+
+def untangled(kind: str, nodes: Array, points: Array) -> Array:
+    """Hexahedra, prisms and pyramids with the nodes after the vertices in the order that their places show.
+
+    VTK swapped two edges of its Lagrange hexahedron between file versions, and some writers state the wrong
+    version. Others put VTK's order into formats that have their own. The order changes only for a far better fit.
+    """
+    count = nodes.shape[1]
+    degree = reference.FILE_DEGREE[kind].get(count, 1) if kind in ("hexahedron", "prism", "pyramid") else 1
+    if degree == 1:
+        return nodes
+    corners = len(reference.nodes(kind, 1))
+    places = points[nodes[:: len(nodes) // _SAMPLE + 1]].astype(float)
+    straight = reference.shape_functions(kind, corners, reference.nodes(kind, degree)[corners:count])
+    misfit = (((straight @ places[:, :corners])[:, :, None] - places[:, None, corners:]) ** 2).sum(axis=(0, 3))
+    if not np.isfinite(misfit).all():
+        return nodes
+    rows, order = linear_sum_assignment(misfit)
+    moved = rows != order
+    if 4 * misfit[rows, order][moved].sum() >= misfit[rows, rows][moved].sum():
+        return nodes
+    return nodes[:, [*range(corners), *(corners + order)]]

@@ -1,0 +1,96 @@
+"""PLY, as text or binary. Scalar properties of vertices and faces are fields."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfrac.core.parallel import Array
+from dolfrac.mesh.cells import Block, RawMesh
+from dolfrac.readers.formats import polygons
+from dolfrac.readers.formats.records import decoded
+from dolfrac.readers.formats.source import Source, UnsupportedError
+from dolfrac.readers.formats.tags import tagged
+
+_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4", "float": "f4"}
+
+
+def read(source: Source) -> RawMesh:
+    header = re.match(rb"(?s)\s*ply\s.*?format\s+(\w+)(.*?)\bend_header[ \t]*\r?\n", source.content)
+    if not header:
+        raise ValueError("it does not start with a whole PLY header")
+    order = {b"binary_little_endian": "<", b"binary_big_endian": ">"}.get(header[1])
+    body = source.content[header.end() :]
+    records = _Records(body if order else np.array(body.split(), dtype=float).tobytes(), order)
+    elements = {}
+    for declaration in re.split(r"(?m)^\s*element\s+", decoded(header[2]))[1:]:
+        name, count = declaration.split()[:2]
+        properties = [line.split() for line in re.findall(r"(?m)^\s*property\s+(?:list\s+)?(.*)", declaration)]
+        elements[name] = list(records.take(int(count), properties))
+    if "tristrips" in elements:
+        raise UnsupportedError("its element 'tristrips' is not supported. Export it with faces")
+    if not elements.get("vertex"):
+        raise ValueError("it has no vertices")
+    runs = elements["vertex"]
+    data = {name: np.concatenate([run[name] for run in runs], dtype=float) for name in _scalars(runs[0])}
+    points = np.column_stack([data.pop(axis) for axis in "xyz" if axis in data])
+    points, blocks = np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), []
+    faces = elements.get("face", [])
+    for width in {_corners(run).shape[1] for run in faces}:
+        alike = [run for run in faces if _corners(run).shape[1] == width]
+        nodes = np.concatenate([_corners(run) for run in alike]).astype(np.int64)
+        kind, cells, rows = polygons.pieces(points, nodes, np.arange(len(nodes)))
+        fields = {name: np.concatenate([run[name] for run in alike])[rows] for name in _scalars(alike[0])}
+        blocks.append(Block(kind, cells, {}, fields))
+    for run in elements.get("edge", []):
+        if "vertex1" in run:
+            blocks.append(Block("interval", np.column_stack([run["vertex1"], run["vertex2"]]).astype(np.int64)))
+    return RawMesh(points, *tagged(blocks), data)
+
+
+def _scalars(run: dict[str, Array]) -> list[str]:
+    return [name for name, values in run.items() if values.ndim == 1]
+
+
+def _corners(run: dict[str, Array]) -> Array:
+    return run["vertex_indices" if "vertex_indices" in run else "vertex_index"]
+
+
+class _Records:
+    """The body of a file. Without a byte order, it was text, and every number is now a double."""
+
+    def __init__(self, body: bytes, order: str | None) -> None:
+        self.body, self.order, self.at = body, order, 0
+
+    def take(self, count: int, properties: list[list[str]]) -> Iterator[dict[str, Array]]:
+        """Runs of records whose lists have the same lengths. A property is its types and then its name."""
+        window = 16
+        while count and properties:
+            layout = self._layout(properties)
+            room = min(count, window, (len(self.body) - self.at) // layout.itemsize)
+            if not room:
+                raise ValueError("it has fewer vertices or faces than it announces")
+            table = np.frombuffer(self.body, layout, room, self.at)
+            for name in (f"{name} count" for *types, name in properties if len(types) == 2):
+                same = table[name] == table[name][0]
+                table = table if same.all() else table[: np.argmin(same)]
+            self.at, count, window = self.at + table.nbytes, count - len(table), max(16, 4 * len(table))
+            yield {
+                name: table[name].astype(np.int64 if _type(types[-1]).kind in "iu" else float)
+                for *types, name in properties
+            }
+
+    def _layout(self, properties: list[list[str]]) -> np.dtype:
+        fields: list[tuple[str, np.dtype, tuple[int, ...]]] = []
+        for *types, name in properties:
+            stored = [np.dtype(self.order + _type(own).str[1:] if self.order else "f8") for own in types]
+            shape: tuple[int, ...] = ()
+            if len(types) == 2:
+                shape = (int(np.frombuffer(self.body, stored[0], 1, self.at + np.dtype(fields).itemsize)[0]),)
+                fields.append((f"{name} count", stored[0], ()))
+            fields.append((name, stored[-1], shape))
+        return np.dtype(fields)
+
+
+def _type(name: str) -> np.dtype:
+    return np.dtype(_TYPES.get(name, name))

@@ -1,0 +1,96 @@
+"""A mesh file as its reader sees it, and the record of what reading it touched."""
+
+import gzip
+import tempfile
+import zlib
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+from dolfrac.core import checks
+from dolfrac.core.errors import InputError
+from dolfrac.readers.formats.records import decoded, line_fed, strip_bom
+
+_BYTES_A_BYTE = 6.0  # of memory, while a file is parsed
+
+
+class UnsupportedError(Exception):
+    """The file is sound, but uses a construct that is not read. The text names the construct and the cure."""
+
+
+@dataclass
+class Source:
+    """One file. A reader raises UnsupportedError for what it cannot read, and ValueError for what is damaged.
+
+    Attributes:
+        size: The cell size that the user asked for, if the file is a geometry.
+        files: Every file that the mesh came from; results never overwrite them.
+        warnings: What the reader has to tell the user.
+    """
+
+    path: Path
+    cleanup: ExitStack
+    size: float | None = None
+    files: list[Path] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.files.append(self.path)
+
+    @property
+    def name(self) -> str:
+        """The file's name, without the ending of gzip."""
+        return self.path.stem if self.path.suffix.lower() == ".gz" else self.path.name
+
+    @cached_property
+    def content(self) -> bytes:
+        """The bytes: unpacked, as UTF-8 if they had a byte-order mark, and with no lone CR if they are text."""
+        try:
+            if self.path.exists() and not self.path.is_file():
+                raise ValueError("it is no regular file")
+            self._require_room(self.path.stat().st_size)
+            content = self.path.read_bytes()
+            return line_fed(strip_bom(self._unpacked() if content.startswith(b"\x1f\x8b") else content))
+        except InputError:
+            raise
+        except (OSError, ValueError, EOFError, zlib.error) as error:
+            others = [other.name for other in self.path.parent.glob("*") if other != self.path]
+            reason = getattr(error, "strerror", None) or error
+            raise InputError(
+                f"Cannot open the mesh file '{self.path}': {reason}. "
+                f"Check the path.{checks.suggestion(self.path.name, others)}"
+            ) from None
+
+    @cached_property
+    def text(self) -> str:
+        """The content as text whose lines end in a line feed."""
+        return decoded(self.content).replace("\r\n", "\n").replace("\r", "\n")
+
+    def companion(self, name: str | Path) -> "Source":
+        """Another file that this one refers to. A relative name starts from this file's folder."""
+        return Source(self.path.parent / str(name).replace("\\", "/"), self.cleanup, None, self.files, self.warnings)
+
+    def scratch(self) -> Path:
+        """A new folder that lasts until the mesh is read."""
+        return Path(self.cleanup.enter_context(tempfile.TemporaryDirectory()))
+
+    def on_disk(self, name: str, content: bytes | None = None) -> Path:
+        """A scratch file of that name with `content`, or else this file's, for a library that opens files itself."""
+        path, content = self.scratch() / name, self.content if content is None else content
+        if len(content) == self.path.stat().st_size and content == self.path.read_bytes():
+            path.symlink_to(self.path.resolve())
+        else:
+            path.write_bytes(content)
+        return path
+
+    def _require_room(self, size: int) -> None:
+        checks.require_memory(_BYTES_A_BYTE * size, f"Reading '{self.path}'", "Use a coarser mesh.")
+
+    def _unpacked(self) -> bytes:
+        content = bytearray()
+        with gzip.open(self.path) as stream:
+            while piece := stream.read(1 << 26):
+                content += piece
+                self._require_room(len(content))
+        return bytes(content)

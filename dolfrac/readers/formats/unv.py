@@ -1,0 +1,143 @@
+"""I-DEAS universal files, as Salome, NX and gmsh write them.
+
+gmsh's reader is not used, because it skips the elements and groups that it does not know and takes a truncated
+file for a whole one.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfrac.core.parallel import Array
+from dolfrac.mesh.cells import Block, RawMesh, reordered
+from dolfrac.readers.formats import tag_sets
+from dolfrac.readers.formats.records import runs
+from dolfrac.readers.formats.source import Source, UnsupportedError
+
+_BEAMS = (11, 21, 22, 23, 24, 25, 31, 32)  # they have three more numbers before their nodes
+_CONNECTORS = range(121, 162)  # rigid links, springs, dampers, gaps and masses: no part of a domain
+# By dimension and number of nodes: the kind, and the file's place of each node in VTK's order.
+_CELLS = {
+    (1, 2): ("interval", [0, 1]),
+    (1, 3): ("interval", [0, 2, 1]),
+    (2, 3): ("triangle", [0, 1, 2]),
+    (2, 6): ("triangle", [0, 2, 4, 1, 3, 5]),
+    (2, 4): ("quadrilateral", [0, 1, 2, 3]),
+    (2, 8): ("quadrilateral", [0, 2, 4, 6, 1, 3, 5, 7]),
+    (2, 9): ("quadrilateral", [0, 2, 4, 6, 1, 3, 5, 7, 8]),
+    (3, 4): ("tetrahedron", [0, 1, 2, 3]),
+    (3, 10): ("tetrahedron", [0, 2, 4, 9, 1, 3, 5, 6, 7, 8]),
+    (3, 5): ("pyramid", [0, 1, 2, 3, 4]),
+    (3, 13): ("pyramid", [0, 2, 4, 6, 12, 1, 3, 5, 7, 8, 9, 10, 11]),
+    (3, 6): ("prism", [0, 1, 2, 3, 4, 5]),
+    (3, 15): ("prism", [0, 2, 4, 9, 11, 13, 1, 3, 5, 10, 12, 14, 6, 7, 8]),
+    (3, 8): ("hexahedron", [0, 1, 2, 3, 4, 5, 6, 7]),
+    (3, 20): ("hexahedron", [0, 2, 4, 6, 12, 14, 16, 18, 1, 3, 5, 7, 13, 15, 17, 19, 8, 9, 10, 11]),
+}
+# The dimension of each element descriptor. Those that are missing are cubic.
+_DIMENSION = dict.fromkeys((*_BEAMS, 171, 172), 1)
+_DIMENSION |= {tens + ones: 2 for tens in range(40, 100, 10) for ones in (1, 2, 4, 5)}
+_DIMENSION |= dict.fromkeys((101, 102, 104, 105, 111, 112, 113, 114, 115, 116, 118, 119, 312), 3)
+# The datasets of groups, and the numbers that each member takes.
+_GROUPS = {752: 2, 2417: 2, 2429: 2, 2430: 2, 2432: 2, 2435: 4, 2452: 4, 2467: 4, 2477: 4}
+_ELEMENT = 8  # the code of a member that is an element
+
+
+def read(source: Source) -> RawMesh:
+    datasets = _datasets(source.text)
+    for old in (71, 780):
+        if old in datasets:
+            raise UnsupportedError(f"its elements are in the obsolete dataset {old}. Export it with dataset 2412")
+    # label, two coordinate systems, colour, x, y, z
+    listed = _numbers("\n".join(body for number in (15, 781, 2411) for body in datasets[number]))
+    if not len(listed) or not datasets[2412]:
+        raise UnsupportedError("it lacks nodes (dataset 2411) or elements (dataset 2412). Export the mesh with both")
+    if len(listed) % 7:
+        raise ValueError("a node's record is incomplete")
+    nodes = listed.reshape(-1, 7)
+    if np.isin(nodes[:, 1], [label for body in datasets[2420] for label in _local_systems(body)]).any():
+        source.warnings.append(
+            "Some nodes name a local coordinate system (dataset 2420). Their coordinates are taken as global "
+            "Cartesian ones, as the format prescribes. If the shape is wrong, export it in the global system."
+        )
+    labels, first = np.unique(nodes[:, 0].astype(np.int64), return_index=True)
+    if len(labels) != len(nodes):
+        raise ValueError("two nodes have the same number")
+    blocks, element_labels = [], []
+    for kind, own, connectivity in _elements("\n".join(datasets[2412])):
+        places = np.searchsorted(labels, connectivity).clip(max=len(labels) - 1)
+        if (labels[places] != connectivity).any():
+            raise ValueError("a cell refers to a node that the file does not have")
+        blocks.append(Block(kind, reordered(kind, first[places], "vtk")))
+        element_labels.append(own)
+    groups = [group for number, width in _GROUPS.items() for body in datasets[number] for group in _groups(body, width)]
+    named = []
+    for number, name, members in groups:
+        for block, own in zip(blocks, element_labels, strict=True):
+            if len(rows := np.flatnonzero(np.isin(own, members))):
+                block.tags[number] = np.union1d(block.tags.get(number, rows), rows)
+                named.append((block.dim, name, number))
+    return RawMesh(nodes[:, 4:], blocks, tag_sets.named_numbers(blocks, named))
+
+
+def _datasets(text: str) -> dict[int, list[str]]:
+    """The bodies of the datasets of each number. A line with only -1 opens each, and another closes it."""
+    pieces = re.split(r"^ {0,4}-1[ \t]*(?:\n|\Z)", text, flags=re.MULTILINE)
+    if len(pieces) == 1:
+        raise ValueError("it has no line with -1, which opens each dataset of a universal file")
+    if len(pieces) % 2 == 0 and pieces[-1].strip():
+        raise ValueError("it ends inside a dataset")
+    datasets = defaultdict(list)
+    for piece in pieces[1::2]:
+        header, _, body = piece.partition("\n")
+        if header.strip().isdecimal():
+            datasets[int(header)].append(body)
+    return datasets
+
+
+def _numbers(text: str) -> Array:
+    return np.fromstring(text.upper().replace("D", "E"), sep=" ") if text.strip() else np.zeros(0)
+
+
+def _elements(body: str) -> Iterator[tuple[str, Array, Array]]:
+    """For each type of element: the kind, the elements' labels, and their nodes' labels in VTK's order."""
+    # label, descriptor, property, material, colour, number of nodes
+    flat, tables = _numbers(body).astype(np.int64), defaultdict(list)
+    for table in runs(flat, slice(1, 6, 4), lambda r: 6 + 3 * (r[1] in _BEAMS) + r[5] if len(r) > 5 else 0):
+        tables[int(table[0, 1]), int(table[0, 5])].append(table)
+    for (descriptor, count), parts in tables.items():
+        if descriptor in _CONNECTORS:
+            continue
+        if (_DIMENSION.get(descriptor, 0), count) not in _CELLS:
+            raise UnsupportedError(
+                f"it has elements of the descriptor {descriptor} with {count} nodes, which are not read. "
+                "Use linear or parabolic ones"
+            )
+        kind, order = _CELLS[_DIMENSION[descriptor], count]
+        table = np.concatenate(parts)
+        yield kind, table[:, 0], table[:, -count:][:, order]
+
+
+def _groups(body: str, width: int) -> Iterator[tuple[int, str, Array]]:
+    """The number, the name and the elements of each group. A line of members has eight numbers."""
+    lines, at = body.rstrip().split("\n"), 0
+    while at + 1 < len(lines):
+        number, *_, count = map(int, lines[at].split())
+        end = at + 2 + -(-count * width // 8)
+        members = _numbers(" ".join(lines[at + 2 : end])).astype(np.int64)
+        if len(members) < count * width:
+            raise ValueError(f"its group {lines[at + 1].strip()!r} has fewer members than it announces")
+        members = members[: count * width].reshape(count, width)
+        yield number, lines[at + 1].strip(), members[members[:, 0] == _ELEMENT, 1]
+        at = end
+
+
+def _local_systems(body: str) -> Iterator[int]:
+    """The labels of the coordinate systems that differ from the global one. Each takes six lines."""
+    lines = body.rstrip().split("\n")[2:]
+    for at in range(0, len(lines) - 5, 6):
+        label, curved = map(int, lines[at].split()[:2])
+        if curved or not np.array_equal(_numbers(" ".join(lines[at + 2 : at + 6])), np.eye(4, 3).ravel()):
+            yield label

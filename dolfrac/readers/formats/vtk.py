@@ -1,0 +1,135 @@
+"""VTK's files: legacy, XML and HDF, and those that list others as their pieces, blocks or time steps."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from dolfrac.core.parallel import Array
+from dolfrac.mesh.cells import Block, RawMesh
+from dolfrac.readers.formats import vtk_cells
+from dolfrac.readers.formats.pieces import joined
+from dolfrac.readers.formats.source import Source, UnsupportedError
+from dolfrac.readers.formats.tag_sets import add_named
+from dolfrac.readers.formats.tags import tagged
+from dolfrac.readers.formats.vtk_cells import Grid
+
+_GRIDS = ("UnstructuredGrid", "PolyData", "ImageData", "RectilinearGrid", "StructuredGrid")
+_LISTS = ("Collection", "vtkMultiBlockDataSet", "vtkPartitionedDataSet", "vtkPartitionedDataSetCollection")
+_LISTS_AND_PARALLEL = (*_LISTS, *(f"P{grid}" for grid in _GRIDS))
+_IDENTITIES = ("vtkOriginalPointIds", "vtkGlobalPointIds", "GlobalNodeId", "GlobalPointIds", "GlobalIds")
+
+
+def read(source: Source) -> RawMesh:
+    leaves = list(_leaves(source, (), ()))
+    loaded = vtk_cells.load(source, [(_plain(leaf, form), form) for leaf, form, _ in leaves])
+    grids: list[Grid] = []
+    blocks: list[Block] = []
+    groups: list[tuple[str, ...]] = []
+    owners = np.zeros(0, dtype=int)
+    for (leaf, _, names), own in zip(leaves, loaded, strict=True):
+        for grid in own:
+            for block in vtk_cells.blocks(source, grid, grid.points):
+                blocks.append(replace(block, nodes=block.nodes + len(owners)))
+                groups.append((*names, grid.name))
+            owners = np.concatenate([owners, len(owners) + _owners(leaf, len(grid.points))])
+            grids.append(grid)
+    if not grids:
+        return RawMesh(np.zeros((0, 3)), [])
+    points = np.concatenate([grid.points for grid in grids], dtype=float)
+    rounding = 1.2e-7 if any(grid.points.dtype == np.float32 for grid in grids) else 2.3e-16
+    blocks, tag_names = tagged(blocks)
+    tag_names |= _tag_names(grids[0])
+    for block, names in zip(blocks, groups, strict=True):
+        for name in filter(None, names):
+            add_named(tag_names, name, block, np.arange(len(block.nodes)))
+    return joined(RawMesh(points, blocks, tag_names, _node_fields(grids)), owners, _identities(grids), rounding)
+
+
+def _form(source: Source) -> str:
+    start = source.content[:100_000]
+    if start.startswith(b"\x89HDF"):
+        return "hdf"
+    if re.match(rb"(?i)\s*# *vtk", start):
+        return "legacy"
+    if found := re.search(rb"""<VTKFile\b[^>]*?\stype\s*=\s*["'](\w+)""", start):
+        return found[1].decode()
+    raise ValueError(f"'{source.path.name}' does not start as VTK's files do")
+
+
+def _leaves(
+    source: Source, names: tuple[str, ...], parents: tuple[Path, ...]
+) -> Iterator[tuple[Source, str, tuple[str, ...]]]:
+    """Each file that holds cells, its form, and the names of the blocks that it is in."""
+    form = _form(source)
+    if form in ("hdf", "legacy", *_GRIDS):
+        yield source, form, names
+        return
+    if form not in _LISTS_AND_PARALLEL:
+        raise UnsupportedError(f"VTK's type {form} is not supported. Save it as an unstructured grid (.vtu)")
+    if source.path.resolve() in parents:
+        raise ValueError(f"'{source.path.name}' lists itself")
+    root = ElementTree.fromstring(source.text.lstrip())
+    times = {float(entry.get("timestep") or 0) for entry in root.iter("DataSet")}
+    vtk_cells.note_steps(source, len(times))
+    for entry, file, own in _entries(root, names):
+        if float(entry.get("timestep") or 0) == max(times, default=0):
+            yield from _leaves(source.companion(file), own, (*parents, source.path.resolve()))
+
+
+def _entries(
+    element: ElementTree.Element, names: tuple[str, ...]
+) -> Iterator[tuple[ElementTree.Element, str, tuple[str, ...]]]:
+    for child in element:
+        own = (*names, child.get("name", ""))
+        if file := child.get("file") or child.get("Source"):
+            yield child, file, own
+        yield from _entries(child, own)
+
+
+def _plain(source: Source, form: str) -> Path:
+    """The file as VTK needs it: text is UTF-8, and nothing comes before its first line."""
+    content = source.content
+    if form != "hdf":
+        content = content.lstrip()
+    if form == "legacy" and re.match(rb"(?i).*\n.*\n\s*ASCII", content):  # VTK insists on this line; writers omit it
+        content = re.sub(rb"(?i)(\nSCALARS .*\n)(?=\s*[-+.\d])", rb"\1LOOKUP_TABLE default\n", content)
+    if form in _GRIDS and content.rfind(b"</VTKFile") < 0:
+        raise ValueError(f"'{source.path.name}' ends before </VTKFile>")
+    if form in _GRIDS and b"<AppendedData" not in content:
+        content = content if content.isascii() else source.text.lstrip().encode()
+        content = re.sub(rb"""\A(<\?xml[^>]*?)encoding\s*=\s*["'][^"']*["']""", rb"\1", content)
+    return source.on_disk(re.sub(r"[^\w.-]", "_", source.name, flags=re.ASCII)[-100:], content)
+
+
+def _owners(source: Source, count: int) -> Array:
+    """The piece of each node. VTK puts the pieces of one file end to end."""
+    pattern = rb"""<Piece\b[^>]*?NumberOfPoints\s*=\s*["']\s*(\d+)"""
+    counts = [int(found) for found in re.findall(pattern, source.content)]
+    counts = counts if sum(counts) == count else [count]
+    return np.repeat(np.cumsum([0, *counts[:-1]]), counts)
+
+
+def _identities(grids: list[Grid]) -> Array | None:
+    for name in _IDENTITIES:
+        if all(name in grid.node_data for grid in grids):
+            return np.concatenate([grid.node_data[name] for grid in grids])
+    return None
+
+
+def _node_fields(grids: list[Grid]) -> dict[str, Array]:
+    fields = [vtk_cells.scalars(grid.node_data, len(grid.points)) for grid in grids]
+    gaps = [np.full(len(grid.points), np.nan) for grid in grids]
+    return {
+        name: np.concatenate([own.get(name, gap) for own, gap in zip(fields, gaps, strict=True)], dtype=float)
+        for name in dict.fromkeys(name for own in fields for name in own)
+    }
+
+
+def _tag_names(grid: Grid) -> dict[tuple[int, str], int]:
+    """Converters keep a gmsh group's number and dimension as field data under its name."""
+    pairs = {name: pair.ravel() for name, pair in grid.labels.items() if pair.size == 2 and pair.dtype.kind in "iu"}
+    return {(int(dim), name): int(number) for name, (number, dim) in pairs.items()}

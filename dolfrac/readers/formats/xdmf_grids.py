@@ -1,0 +1,155 @@
+"""The tree of an XDMF file's grids: collections in space and in time, subsets, and each grid's data."""
+
+from dataclasses import dataclass, field, replace
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from dolfrac.core.parallel import Array
+from dolfrac.readers.formats import xdmf_shapes
+from dolfrac.readers.formats.source import UnsupportedError
+from dolfrac.readers.formats.xdmf_document import Document
+from dolfrac.readers.formats.xdmf_items import Items, option
+
+_DEEPEST = 50  # grids within grids
+
+
+@dataclass
+class Grid:
+    """One uniform grid. `cell_fields` and `sets` go by the numbers of the cells in it."""
+
+    name: str
+    points: Array
+    cells: xdmf_shapes.Cells
+    node_fields: dict[str, Array] = field(default_factory=dict)
+    cell_fields: dict[str, Array] = field(default_factory=dict)
+    sets: dict[str, Array] = field(default_factory=dict)
+    in_collection: bool = False
+
+    @property
+    def cell_count(self) -> int:
+        return max((int(rows.max(initial=-1)) + 1 for _, rows in self.cells), default=0)
+
+
+def read_grids(document: Document, warnings: list[str]) -> list[list[Grid]]:
+    """The uniform grids within each outermost grid."""
+    reader = _Reader(document, warnings)
+    domains = [domain for root in document.children(document.top) for domain in document.children(root, "Domain")]
+    return [reader.grids(grid, 0) for domain in domains for grid in document.children(domain, "Grid")]
+
+
+class _Reader:
+    def __init__(self, document: Document, warnings: list[str]) -> None:
+        self._children, self._items, self._warnings = document.children, Items(document), warnings
+        self._first: tuple[list[Element], list[Element]] = [], []  # for grids that lack a topology or a geometry
+
+    def grids(self, element: Element, depth: int) -> list[Grid]:
+        if depth > _DEEPEST:
+            raise ValueError("a grid in it includes itself")
+        kind, name = option(element, "GridType", "uniform"), element.get("Name", "")
+        inner = self._children(element, "Grid")
+        if kind == "subset":
+            (whole,) = self.grids(inner[0], depth + 1)
+            members = np.arange(whole.cell_count)
+            if option(element, "Section", "dataitem") != "all":
+                members = self._items.arrays(element)[0]
+            kept = [(block, rows, np.isin(rows, members)) for block, rows in whole.cells]
+            cells = [(replace(block, nodes=block.nodes[own]), rows[own]) for block, rows, own in kept]
+            return [Grid(name, whole.points, cells, sets={name: members})]
+        if kind not in ("uniform", "collection", "tree"):
+            raise UnsupportedError(f"it has a grid of the type {kind!r}, which is not read. Save a uniform grid")
+        if kind == "uniform" and not inner:
+            return self._uniform(element)
+        times = [time.get("Value", "") for grid in inner for time in self._children(grid, "Time")]
+        if inner and option(element, "CollectionType", "temporal" * (len(set(times)) > 1)) == "temporal":
+            if len(times) == len(inner) and all(times):
+                inner = [inner[k] for k in np.argsort(np.array(times, dtype=float), kind="stable")]
+            return [replace(grid, in_collection=True) for grid in self._last_step(inner, depth)]
+        found = []
+        for child in inner:
+            for grid in self.grids(child, depth + 1):
+                whole_grid = {child.attrib["Name"]: np.arange(grid.cell_count)} if child.get("Name") else {}
+                found.append(replace(grid, sets=whole_grid | grid.sets, in_collection=True))
+        return found
+
+    def _last_step(self, steps: list[Element], depth: int) -> list[Grid]:
+        """The last step, with the latest values of the fields that only earlier ones have."""
+        first, last = self.grids(steps[0], depth + 1), self.grids(steps[-1], depth + 1)
+        seen = _field_names(steps[-1])
+        if not _same_mesh(first, last):
+            self._warnings.append(f"The mesh changes over its {len(steps)} time steps. The last is read.")
+        for step in steps[-2::-1]:
+            if _field_names(step) - seen and _same_mesh(earlier := self.grids(step, depth + 1), last):
+                seen |= _field_names(step)
+                for grid, old in zip(last, earlier, strict=True):
+                    grid.node_fields = old.node_fields | grid.node_fields
+                    grid.cell_fields, grid.sets = old.cell_fields | grid.cell_fields, old.sets | grid.sets
+        return last
+
+    def _uniform(self, element: Element) -> list[Grid]:
+        topologies = self._children(element, "Topology") or self._first[0]
+        geometries = self._children(element, "Geometry") or self._first[1]
+        if not topologies or not geometries:
+            if topologies:
+                raise ValueError(f"its grid {element.get('Name', '')!r} has no geometry")
+            return []
+        if not self._first[0]:
+            self._first = topologies, geometries
+        points = xdmf_shapes.points(self._items, geometries[0], topologies[0])
+        grid = Grid(element.get("Name", ""), points, xdmf_shapes.cells(self._items, topologies[0], len(points)))
+        if any(
+            block.nodes.size and not 0 <= block.nodes.min() <= block.nodes.max() < len(points)
+            for block, _ in grid.cells
+        ):
+            raise ValueError(f"a cell of its grid {grid.name!r} refers to a node that the grid does not have")
+        for attribute in self._children(element, "Attribute"):
+            try:
+                self._add_field(grid, attribute)
+            except UnsupportedError as error:
+                self._warnings.append(f"The field {attribute.get('Name')!r} is not read: {error}.")
+        for own in self._children(element, "Set"):
+            if option(own, "SetType") == "cell":
+                grid.sets[own.get("Name", "")] = self._items.arrays(own)[0]
+            else:
+                self._warnings.append(
+                    f"The {option(own, 'SetType')} Set {own.get('Name')!r} is no tag: only Sets of cells are."
+                )
+        return [grid]
+
+    def _add_field(self, grid: Grid, attribute: Element) -> None:
+        name, centre = attribute.get("Name", ""), option(attribute, "Center", "node")
+        arrays = self._items.arrays(attribute)
+        if option(attribute, "ItemType") == "finiteelementfunction":
+            if option(attribute, "AttributeType", "scalar") == "scalar":
+                self._add_checkpoint(grid, attribute, arrays)
+        elif len(arrays) == 1 and centre == "node" and len(arrays[0]) == len(grid.points):
+            grid.node_fields[name] = arrays[0]
+        elif len(arrays) == 1 and centre == "cell" and len(arrays[0]) == grid.cell_count:
+            grid.cell_fields[name] = arrays[0]
+        elif len(arrays) == 1 and centre == "grid" and len(arrays[0]) == 1:
+            grid.cell_fields[name] = np.repeat(arrays[0], grid.cell_count)
+
+    def _add_checkpoint(self, grid: Grid, attribute: Element, arrays: list[Array]) -> None:
+        """Legacy DOLFIN lists the unknowns of each cell, in the order of the topology, and then their values."""
+        name, (block, _) = attribute.get("Name", ""), grid.cells[0]
+        element = attribute.get("ElementFamily"), attribute.get("ElementDegree")
+        values = arrays[1][arrays[0].astype(np.int64)].reshape(len(block.nodes), -1)
+        if element == ("DG", "0") and values.shape[1] == 1:
+            grid.cell_fields[name] = values[:, 0]
+        elif element == ("CG", "1") and values.shape == block.nodes.shape == (len(values), block.dim + 1):
+            grid.node_fields[name] = np.full(len(grid.points), np.nan)
+            grid.node_fields[name][block.nodes] = values
+        else:
+            raise UnsupportedError(f"it is a FiniteElementFunction of {element[0]} {element[1]}. Save CG 1 or DG 0")
+
+
+def _field_names(grid: Element) -> set[str]:
+    return {part.get("Name", "") for part in grid.iter() if part.tag in ("Attribute", "Set")}
+
+
+def _same_mesh(grids: list[Grid], others: list[Grid]) -> bool:
+    own, other = (
+        [array for grid in side for array in (grid.points, *(block.nodes for block, _ in grid.cells))]
+        for side in (grids, others)
+    )
+    return len(own) == len(other) and all(map(np.array_equal, own, other))

@@ -1,0 +1,93 @@
+"""The arrays of an XDMF file: inline, in HDF5 or in raw files, whole or in part."""
+
+import bz2
+import math
+import re
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from dolfrac.core.parallel import Array
+from dolfrac.readers.formats.source import UnsupportedError
+from dolfrac.readers.formats.xdmf_document import Document
+
+_INTEGERS = {"int": "i", "uint": "u", "char": "i", "uchar": "u", "short": "i", "ushort": "u"}
+_BYTES = {"char": 1, "uchar": 1, "short": 2, "ushort": 2}
+
+
+def option(element: Element, name: str, default: str = "") -> str:
+    """An option in lower case. An element's own type, as TopologyType of Topology, may be called Type."""
+    own_type = element.get("Type") if name in (f"{element.tag}Type", "ItemType") else None
+    return (element.get(name) or own_type or default).strip().lower()
+
+
+def shape(element: Element) -> list[int]:
+    return [int(word) for word in (element.get("Dimensions") or element.get("NumberOfElements", "")).split()]
+
+
+class Items:
+    """Reads each data item once."""
+
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        self._arrays: dict[Element, Array] = {}
+
+    def arrays(self, parent: Element) -> list[Array]:
+        """The data items of an element, each flat."""
+        return [array.ravel() for array in self._shaped(parent)]
+
+    def _shaped(self, parent: Element) -> list[Array]:
+        items = [child for child in self._document.children(parent) if child.tag in ("DataItem", "DataStructure")]
+        for item in items:
+            if item not in self._arrays:
+                self._arrays[item] = self._item(item)
+        return [self._arrays[item] for item in items]
+
+    def _item(self, item: Element) -> Array:
+        kind = option(item, "ItemType", "uniform")
+        if kind == "uniform":
+            values = self._stored(item)
+            if shape(item) and values.size != math.prod(shape(item)):
+                raise ValueError(f"a data item announces {math.prod(shape(item))} numbers but has {values.size}")
+            return values.reshape(shape(item) or values.shape)
+        parts = self._shaped(item)
+        if kind == "hyperslab":
+            starts, strides, counts = parts[0].astype(np.int64).reshape(3, -1)
+            return parts[1][np.ix_(*(a + b * np.arange(n) for a, b, n in zip(starts, strides, counts, strict=True)))]
+        if kind in ("coordinates", "coordinate"):
+            return parts[1][tuple(parts[0].astype(np.int64).reshape(-1, parts[1].ndim).T)]
+        formula = re.sub(r"\s", "", item.get("Function", ""))
+        if kind == "function" and re.fullmatch(r"(?i)JOIN\(\$\d+((,\$\d+)*|(;\$\d+)*)\)", formula):
+            joined = [parts[int(k)].ravel() for k in re.findall(r"\d+", formula)]
+            return np.column_stack(joined) if "," in formula else np.concatenate(joined)
+        raise UnsupportedError(f"it has a DataItem of the type {f'{kind} {formula}'.strip()}. Save plain numbers")
+
+    def _stored(self, item: Element) -> Array:
+        text, storage = self._document.text(item), option(item, "Format", "xml")
+        number_type = option(item, "NumberType") or option(item, "DataType")
+        if storage == "xml":
+            values = np.fromstring(text, sep=" ") if text else np.zeros(0)
+            return values.astype(np.int64 if number_type in _INTEGERS else float)
+        if storage == "hdf":
+            return self._in_hdf5(item, text)
+        if storage != "binary":
+            raise UnsupportedError(f"it has a DataItem in the format {storage!r}. Use XML, HDF or Binary")
+        file, compression = self._document.file(item, text), option(item, "Compression", "raw")
+        order = {"big": ">", "little": "<"}.get(option(item, "Endian"), "=")
+        dtype = f"{order}{_INTEGERS.get(number_type, 'f')}{_BYTES.get(number_type) or item.get('Precision', 4)}"
+        count, offset = math.prod(shape(item)), int(item.get("Seek", 0))
+        if compression == "raw":
+            return np.fromfile(file.path, dtype, count, offset=offset)
+        content = bz2.decompress(file.content) if compression == "bzip2" else file.content  # Zlib means gzip
+        return np.frombuffer(content, dtype, count, offset)
+
+    def _in_hdf5(self, item: Element, text: str) -> Array:
+        import h5py
+
+        address, _, selection = text.partition("|")  # starts:strides:counts:shape
+        name, _, dataset = address.rpartition(":")
+        with h5py.File(self._document.file(item, name.strip().removeprefix("FILE:")).path, "r") as file:
+            if dataset not in file:
+                raise ValueError(f"its data file {name!r} lacks the dataset {dataset!r}")
+            axes = zip(*(map(int, part.split()) for part in selection.split(":")[:3]), strict=True)
+            return np.asarray(file[dataset][tuple(slice(a, a + b * n, b) for a, b, n in axes)])

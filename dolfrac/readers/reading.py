@@ -1,0 +1,117 @@
+"""Mesh files to DOLFINx meshes. Rank 0 reads and checks; only a sound mesh is distributed."""
+
+from contextlib import ExitStack
+from os import PathLike
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfrac.core import checks, parallel
+from dolfrac.core.errors import InputError, warn
+from dolfrac.core.parallel import Comm
+from dolfrac.mesh import subdivision
+from dolfrac.mesh.attachments import Attachments, attach
+from dolfrac.mesh.cells import RawMesh, fingerprints
+from dolfrac.mesh.distribute import create_mesh, require_room
+from dolfrac.readers.formats import msh, registry
+from dolfrac.readers.formats.source import Source, UnsupportedError
+from dolfrac.readers.tidy import tidy
+
+
+def read_mesh(
+    path: str | PathLike[str], *, refine: int = 0, size: float | None = None, comm: Comm = MPI.COMM_WORLD
+) -> Mesh:
+    """Read a mesh file, such as gmsh's, XDMF, VTK's or Exodus, or mesh a .geo or STEP file. Collective.
+
+    The cells of the highest dimension make the domain. Coordinates that are all zero are dropped from
+    the end, so a flat mesh becomes two-dimensional.
+
+    Args:
+        refine: How many times to halve every edge.
+        size: For a .geo or CAD file: the size of the cells, in place of those that the file sets.
+        comm: The ranks that share the mesh.
+    """
+    refine = checks.integer("refine", refine, 0, 1000)
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"path must be the name of a file, not {path!r}.")
+    if size is not None and checks.number("size", size, 0) and not registry.is_geometry(Path(path)):
+        raise InputError(
+            "size applies to .geo files and CAD models, which are meshed on reading. For a finer mesh, use refine."
+        )
+    comm = parallel.persistent_comm(comm)
+    raw: RawMesh | None = None
+    with parallel.raise_on_all_ranks(comm):
+        if comm.rank == 0:
+            raw, sources, warnings = _load(Path(path).expanduser(), size)
+    first = raw.blocks[0] if raw else None
+    kind, dim, degree, count, gdim = comm.bcast(
+        raw and first and (first.kind, first.dim, first.degree, len(first.nodes), raw.points.shape[1])
+    )
+    require_room(comm, count * 2 ** (dim * refine), dim, "Refine it less." if refine else "Use a coarser one.")
+
+    cells, points, extras = np.zeros((0, 0), dtype=np.int64), np.zeros((0, gdim)), None
+    with parallel.raise_on_all_ranks(comm):
+        if raw:
+            for _ in range(refine):
+                raw = subdivision.refined(raw)
+            cells, points, extras = raw.blocks[0].nodes, raw.points, _extras(raw, sources, warnings)
+    mesh = create_mesh(comm, kind, degree, cells, points)
+    extras = comm.bcast(extras)
+    attach(mesh, extras)
+    warn(extras.warnings)
+    return mesh
+
+
+def _load(path: Path, size: float | None) -> tuple[RawMesh, list[Path], tuple[str, ...]]:
+    with ExitStack() as cleanup:
+        source = Source(path, cleanup, size)
+        if not source.content.strip():
+            raise InputError(f"The mesh file '{path}' is empty. Export the mesh again.")
+        try:
+            raw = _parse(source)
+        except InputError:
+            raise
+        except UnsupportedError as error:
+            raise InputError(f"Cannot read the mesh file '{path}': {str(error).rstrip('.')}.") from None
+        except Exception as error:
+            reason = error if type(error) is ValueError else f"{type(error).__name__}: {error}"
+            raise InputError(
+                f"Cannot read the mesh file '{path}': {str(reason).rstrip('.')}. "
+                "If it is truncated or damaged, export it again."
+            ) from error
+    try:
+        raw, warnings = tidy(raw)
+    except InputError as error:
+        raise InputError(f"'{path}': {error}") from None
+    return raw, [file.resolve() for file in source.files], (*source.warnings, *warnings)
+
+
+def _parse(source: Source) -> RawMesh:
+    if read := registry.reader(source):
+        return read(source)
+    from dolfrac.readers.formats import others
+
+    path, content = source.path, source.content
+    version = msh.version(content)
+    if version or content.lstrip().startswith(b"$NOD"):
+        raise InputError(f"'{path}' has gmsh's format {version or 1}. Save it again as 4.1 or 2.2.")
+    forms = others.formats(source.name)
+    if "gmsh" in forms and not content.lstrip().startswith(b"("):  # ANSYS uses the ending too
+        raise ValueError("it does not start with $MeshFormat, as gmsh meshes do")
+    if not forms:
+        known = " ".join(sorted({*others.endings(), *registry.endings()}))
+        raise InputError(f"The ending of '{path}' names no mesh format. These do: {known}")
+    return others.read(source, forms[0])
+
+
+def _extras(raw: RawMesh, sources: list[Path], warnings: tuple[str, ...]) -> Attachments:
+    cells, *facets = raw.blocks
+    tags = {(cells.dim, tag): rows for tag, rows in cells.tags.items()}
+    for block in facets:
+        keys = fingerprints(block.nodes).sum(axis=1)
+        for tag, rows in block.tags.items():
+            tags[block.dim, tag] = np.concatenate([tags.get((block.dim, tag), keys[:0]), keys[rows]])
+    return Attachments(warnings, tuple(sources), raw.names, tags, raw.data, cells.data)

@@ -1,0 +1,167 @@
+"""The full grid of a box in more than three dimensions, where DOLFINx has no meshes."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfrac.core import checks, linalg, parallel
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array
+from dolfrac.data.functions import InputFunction
+from dolfrac.spaces.distributed_grid import DistributedGrid
+from dolfrac.spaces.space import Space
+from dolfrac.spaces.tensor_grid import TensorGrid
+
+MAX_EVALUATIONS = 2e9
+_CHUNK = 2**20
+
+
+def no_mesh(dim: int) -> InputError:
+    return InputError(
+        f"DOLFINx has no meshes in {dim} dimensions. Call the solution at points, or take solution.slice()."
+    )
+
+
+class GridSpace(Space):
+    """Each rank has a slab of the nodes, with x1 slowest. `why` says why the grid cannot be avoided."""
+
+    tensor_grid: TensorGrid
+
+    def __init__(self, tensor_grid: TensorGrid, why: str) -> None:
+        self.tensor_grid, self.comm, self.dim = (
+            tensor_grid,
+            parallel.persistent_comm(tensor_grid.box.comm),
+            tensor_grid.box.dim,
+        )
+        self.size, self._why = math.prod(tensor_grid.shape), why
+        count = float(min(self.size, 10**300))
+        checks.require_memory(8 * count * (10 + self.comm.size), f"The full grid of {count:.3g} nodes", why)
+        self._rows = parallel.own_slice(self.comm, tensor_grid.shape[0])
+        self.order = np.arange(
+            *(end * (self.size // tensor_grid.shape[0]) for end in (self._rows.start, self._rows.stop))
+        )
+
+    @cached_property
+    def distributed_grid(self) -> DistributedGrid:
+        return DistributedGrid(self.comm, self.tensor_grid, self.order)
+
+    @cached_property
+    def points(self) -> Array:
+        index = np.unravel_index(self.order, self.tensor_grid.shape)
+        return np.column_stack([self.tensor_grid.box._grid(axis)[i + 1] for axis, i in enumerate(index)])
+
+    def _product(self, stiff_axis: int) -> sp.csr_array:
+        what = f"A matrix with {self.tensor_grid.couplings():.3g} entries"
+        checks.require_memory(70.0 * self.tensor_grid.couplings(), what, self._why)
+        factors = []
+        for axis, size in enumerate(self.tensor_grid.shape):
+            on, beside = self.tensor_grid.stencils(axis)[axis != stiff_axis]
+            factor = sp.diags_array([beside, on, beside], offsets=[-1, 0, 1], shape=(size, size), format="csr")
+            factor.eliminate_zeros()
+            factors.append(factor if axis else self.tensor_grid.cell_volume * factor[self._rows])
+        return reduce(lambda a, b: sp.kron(a, b, format="csr"), factors)
+
+    @cached_property
+    def stiffness(self) -> PETSc.Mat:
+        return linalg.from_rows(self.comm, reduce(lambda a, b: a + b, map(self._product, range(self.dim))))
+
+    @cached_property
+    def mass(self) -> PETSc.Mat:
+        return linalg.from_rows(self.comm, self._product(-1))
+
+    def _chunks(
+        self, f: InputFunction, rules: list[tuple[Array, Array, sp.csr_array]]
+    ) -> Iterator[tuple[Any, int, Array]]:
+        """This rank's share of the quadrature: the indices on leading axes, their number, and f on the rest."""
+        if f.is_ufl:
+            raise InputError(f"{f.name} cannot be UFL in {self.dim} dimensions. Give a formula or a callable.")
+        counts = [len(points) for points, _, _ in rules]
+        if math.prod(counts) > MAX_EVALUATIONS:
+            raise InputError(
+                f"{f.name} would be evaluated at {float(math.prod(counts)):.1e} points of the full grid; "
+                f"the limit is {MAX_EVALUATIONS:.0e}. {self._why}"
+            )
+        lead = next(k for k in range(1, self.dim + 1) if math.prod(counts[k:]) <= _CHUNK)
+        x = np.zeros((self.dim, math.prod(counts[lead:])))
+        x[lead:] = np.reshape(np.meshgrid(*(rule[0] for rule in rules[lead:]), indexing="ij"), (-1, x.shape[1]))
+        for index in itertools.islice(np.ndindex(*counts[:lead]), self.comm.rank, None, self.comm.size):
+            x[:lead] = [[rule[0][i]] for rule, i in zip(rules, index, strict=False)]
+            yield index, lead, f(x).reshape(counts[lead:])
+
+    @property
+    def _gauss_order(self) -> int:
+        return 3 if math.prod(self.tensor_grid.box.cells) * 3**self.dim <= MAX_EVALUATIONS / 10 else 2
+
+    @property
+    def load_order(self) -> int:
+        """The number of Gauss points along a cell at which f is taken, or 0 for the nodes."""
+        return 0 if self.tensor_grid.lumped else self._gauss_order
+
+    def _rules(self, order: int) -> list[tuple[Array, Array, sp.csr_array]]:
+        return [self.tensor_grid.rule(axis, order) for axis in range(self.dim)]
+
+    def load(self, f: InputFunction) -> Array:
+        rules, whole = self._rules(self.load_order), np.zeros(self.tensor_grid.shape)
+        tests = [
+            sp.csr_array(hats * (weights * np.ptp(ends))[:, None])
+            for (_, weights, hats), ends in zip(rules, self.tensor_grid.box.bounds, strict=True)
+        ]
+        with parallel.raise_on_all_ranks(self.comm):
+            for index, lead, values in self._chunks(f, rules):
+                nodes, weights = _leading(tests, index)
+                whole[nodes] += np.multiply.outer(weights, _along_each([test.T for test in tests[lead:]], values))
+        return parallel.sum_over_ranks(self.comm, whole)[self._rows].ravel()
+
+    def l2_error(self, values: Array, exact: InputFunction) -> float:
+        rules, total = self._rules(self._gauss_order), 0.0
+        whole, hats = (
+            linalg.gather_vector(self.comm, values).reshape(self.tensor_grid.shape),
+            [rule[2] for rule in rules],
+        )
+        with parallel.raise_on_all_ranks(self.comm):
+            for index, lead, known in self._chunks(exact, rules):
+                nodes, weights = _leading(hats, index)
+                squares = (_along_each(hats[lead:], np.tensordot(weights, whole[nodes], lead)) - known) ** 2
+                mean = _along_each([rule[1][None] for rule in rules[lead:]], squares).item()
+                total += mean * math.prod(rule[1][i] for rule, i in zip(rules, index, strict=False))
+        return self.tensor_grid.scaled(self.comm.allreduce(total)) ** 0.5
+
+    def function(self, values: Array, name: str = "u") -> fem.Function:
+        raise no_mesh(self.dim)
+
+    def sampler(self, points: Any) -> Callable[[Array], Array]:
+        cells, fractions = self.tensor_grid.locate(self.comm, points)
+
+        def sample(values: Array) -> Array:
+            result = np.zeros((len(cells), *values.shape[1:]))
+            for corner in itertools.product((0, 1), repeat=self.dim) if len(cells) and len(values) else ():
+                index = cells + corner - 1
+                inside = ((index >= 0) & (index < self.tensor_grid.shape)).all(axis=1)
+                flat = np.ravel_multi_index(tuple(index.T), self.tensor_grid.shape, "clip") - self.order[0]
+                mine = inside & (flat >= 0) & (flat < len(values))
+                weights = np.where(corner, fractions, 1 - fractions).prod(axis=1)
+                result[mine] += (weights[mine] * values[np.asarray(flat)[mine]].T).T
+            return parallel.sum_over_ranks(self.comm, result)
+
+        return sample
+
+
+def _leading(tables: list[sp.csr_array], index: tuple[int, ...]) -> tuple[Any, Array]:
+    """The nodes whose hats do not vanish at a point of the leading axes, and the tables' product there."""
+    rows = [table[[i]] for table, i in zip(tables, index, strict=False)]
+    return np.ix_(*(row.indices for row in rows)), reduce(np.multiply.outer, (row.data for row in rows))
+
+
+def _along_each(matrices: list[Any], array: Array) -> Array:
+    """Apply one matrix along each axis."""
+    shape = [matrix.shape[0] for matrix in matrices]
+    for matrix in matrices:
+        array = (matrix @ array.reshape(matrix.shape[1], -1)).T
+    return array.reshape(shape)

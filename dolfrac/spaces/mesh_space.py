@@ -1,0 +1,271 @@
+"""Lagrange elements on a DOLFINx mesh."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+import ufl
+from dolfinx import default_scalar_type, fem
+from petsc4py import PETSc
+
+from dolfrac.core import linalg, parallel, spectrum
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array
+from dolfrac.data.coefficients import EllipticOperator, as_diffusion
+from dolfrac.data.functions import InputFunction, as_input_function
+from dolfrac.mesh import quality
+from dolfrac.mesh.attachments import attachments
+from dolfrac.mesh.boundary import boundary_facets, facet_keys
+from dolfrac.mesh.box import Box, Domain
+from dolfrac.mesh.cells import SIMPLICES, coordinate_count, geometry_element
+from dolfrac.mesh.derived import simplicial
+from dolfrac.mesh.flat import Frame, flat_frame, required
+from dolfrac.mesh.placement import Placement
+from dolfrac.spaces.assembly import Unknowns, input_nodes, integral, node_coordinates
+from dolfrac.spaces.distributed_grid import DistributedGrid
+from dolfrac.spaces.sampling import as_points, interpolator
+from dolfrac.spaces.space import Space
+from dolfrac.spaces.tensor_grid import TensorGrid
+
+
+class MeshSpace(Space):
+    """Vectors hold a rank's own free nodes.
+
+    Attributes:
+        plain: Whether the matrices are the exact ones of the Laplacian.
+        split: Whether quadrilaterals were split.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        elliptic: EllipticOperator | None = None,
+        *,
+        simplices: bool = False,
+        lumped: bool = False,
+        zero_outside: bool = False,
+    ) -> None:
+        """A Box has the plain Laplacian. `simplices` makes cells straight and splits quadrilaterals, and
+        `lumped` gives finite differences."""
+        self.box = box = domain if isinstance(domain, Box) else None
+        self.tensor_grid = TensorGrid(box, lumped) if box else None
+        self._elliptic = elliptic or EllipticOperator(1, as_diffusion(1, 1), as_input_function(0, "reaction", 1, None))
+        self.degree = self._elliptic.degree
+        self.plain, self._lumped = not lumped and self._elliptic.is_laplacian, lumped
+        self.zero_outside = zero_outside
+        if box:
+            box.require_unmoved()
+            self.split = simplices and box.dim == 2
+            self.mesh = box._triangles if self.split else box.mesh
+        else:
+            mesh: Any = domain
+            seams = quality.check_mesh(mesh)
+            self.split = simplices and mesh.topology.cell_name() == "quadrilateral"
+            self.mesh = simplicial(mesh) if simplices else mesh
+            self.warnings = quality.with_seams(attachments(self.mesh).warnings, seams)
+            self.fresh_warnings = quality.unsaid(self.warnings, attachments(mesh).warnings)
+        self.dim, self.placement = coordinate_count(self.mesh), Placement(self.mesh)
+        self.V = fem.functionspace(self.mesh, ("Lagrange", self.degree))
+        self.labels = input_nodes(self.V)
+        self.unknowns = Unknowns(self.V, self._fixed())
+        self.comm, self.size = self.unknowns.comm, self.unknowns.size
+        if not self.size:
+            raise InputError(
+                "The mesh has no interior node, so u would be 0. Refine it: --refine 1, or read_mesh(path, refine=1)."
+            )
+        self.order = self.labels[self.unknowns.free]
+
+    def _fixed(self) -> Array:
+        """The local degrees of freedom at which u = 0."""
+        if self.box:
+            index = np.unravel_index(self.labels, np.add(self.box.cells, 1))
+            return np.flatnonzero(np.any([i % n == 0 for i, n in zip(index, self.box.cells, strict=True)], axis=0))
+        facets, neumann = boundary_facets(self.mesh), self._elliptic.neumann
+        closed = not self.mesh.comm.allreduce(len(facets))
+        if neumann is not None:
+            facets = facets[~np.isin(facet_keys(self.mesh, facets), neumann)]
+        if not self.mesh.comm.allreduce(len(facets)) and self._elliptic.reaction.constant == 0:
+            cause = "the mesh is closed, with no boundary" if closed else "Neumann conditions cover the whole boundary"
+            raise InputError(
+                f"The problem is singular: {cause}, so constants solve it for f = 0. "
+                "Keep a boundary on which u = 0, or add a positive reaction (--reaction 1)."
+                + " If you meant the volume inside a closed surface, mesh that."
+                * closed
+            )
+        return fem.locate_dofs_topological(self.V, self.mesh.topology.dim - 1, facets, remote=False)
+
+    @cached_property
+    def distributed_grid(self) -> DistributedGrid:
+        assert self.tensor_grid
+        index = np.unravel_index(self.order, np.add(self.tensor_grid.shape, 2))
+        return DistributedGrid(
+            self.comm,
+            self.tensor_grid,
+            np.asarray(np.ravel_multi_index([i - 1 for i in index], self.tensor_grid.shape)),
+        )
+
+    @cached_property
+    def frame(self) -> Frame | None:
+        """The plane or line in which the mesh lies, or None if it is curved."""
+        return flat_frame(self.mesh)
+
+    def whole_mesh(self) -> tuple[Array, Array, Array]:
+        """All vertices in the coordinates of `frame`, cells and the vertices' sorted labels, on every rank and
+        whatever the partition."""
+        owned = self.V.dofmap.index_map.size_local
+        own_cells = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
+        labels = linalg.gather_vector(self.comm, self.labels[:owned])
+        points = linalg.gather_vector(self.comm, node_coordinates(self.V)[:owned])[np.argsort(labels)]
+        labels.sort()
+        cells = np.searchsorted(labels, linalg.gather_vector(self.comm, self.labels[self.V.dofmap.list[:own_cells]]))
+        return required(self.frame).flattened(points), cells[np.lexsort(cells.T)], labels
+
+    @cached_property
+    def points(self) -> Array:
+        return node_coordinates(self.V)[self.unknowns.free]
+
+    @cached_property
+    def _coefficients(self) -> tuple[Any, Any, float, float]:
+        return self._elliptic.sampled(self.mesh, self._quadrature(2 * self.degree))
+
+    @cached_property
+    def stiffness(self) -> PETSc.Mat:
+        u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        if self._elliptic.is_laplacian:
+            return self.unknowns.matrix(ufl.inner(ufl.grad(u), ufl.grad(v)) * self._form_dx(2 * self.degree - 2))
+        a, c = self._coefficients[:2]
+        return self.unknowns.matrix(
+            (ufl.inner(a * ufl.grad(u), ufl.grad(v)) + c * u * v) * self._form_dx(2 * self.degree)
+        )
+
+    @cached_property
+    def mass(self) -> PETSc.Mat:
+        u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        return self.unknowns.matrix(u * v * self._form_dx(2 * self.degree))
+
+    def dx(self, degree: int, scheme: str = "default") -> ufl.Measure:
+        return ufl.dx(domain=self.mesh, degree=degree, scheme=scheme)
+
+    def _quadrature(self, exact: int) -> int:
+        """The degree for an integrand that has the degree `exact` on straight simplices with constant data."""
+        return (
+            exact
+            if self._affine and not self._elliptic.varies
+            else 2 * (self.degree + geometry_element(self.mesh).degree)
+        )
+
+    @property
+    def _affine(self) -> bool:
+        return geometry_element(self.mesh).degree == 1 and self.mesh.topology.cell_name() in SIMPLICES
+
+    def _form_dx(self, exact: int) -> ufl.Measure:
+        """Quadrature at the vertices turns Q1 elements into central differences."""
+        return self.dx(1, "GLL") if self._lumped else self.dx(self._quadrature(exact))
+
+    def load(self, f: InputFunction) -> Array:
+        v = ufl.TestFunction(self.V)
+        if f.constant is not None:
+            return f.constant * self.unknowns.vector(v * self._form_dx(self.degree))
+        if self._lumped and not f.is_ufl:  # which need not be defined on the boundary
+            with parallel.raise_on_all_ranks(self.comm):
+                values = f(np.pad(self.points, ((0, 0), (0, 3 - self.dim))).T)
+            return values * self.unknowns.vector(v * self._form_dx(1))
+        return self.unknowns.vector(f.at_quadrature(self.mesh, *self.load_rule) * v * self.dx(*self.load_rule))
+
+    @property
+    def load_rule(self) -> tuple[int, str]:
+        """The degree and the scheme of the quadrature of f."""
+        return (1, "GLL") if self._lumped else (max(2 * self.degree + 3, self._quadrature(0)), "default")
+
+    def spectrum(self, sharp: bool = False) -> tuple[float, float]:
+        if self.tensor_grid:
+            return self.tensor_grid.spectrum()
+        gershgorin = parallel.max_over_ranks(
+            self.comm, linalg.absolute_row_sums(self.stiffness) / linalg.diagonal(self.mass)
+        )
+        # The scaled mass matrix is bounded below by that of one cell (Wathen), unless cells are distorted.
+        high = (1 if self._affine else 2) * gershgorin / _scaled_mass_bound(self.V.element.basix_element)
+        return self._floor if self._floor > 1e-9 * self._typical and not sharp else self._lowest, high
+
+    @cached_property
+    def _typical(self) -> float:
+        """The size of the bulk of the eigenvalues."""
+        traces = np.array([linalg.diagonal(matrix).sum() for matrix in (self.stiffness, self.mass)])
+        return float(np.divide(*parallel.sum_over_ranks(self.comm, traces)))
+
+    @cached_property
+    def _floor(self) -> float:
+        """A lower bound of the spectrum that costs no eigenvalue solve. It may be 0."""
+        diffusion, low = (1.0, 0.0) if self._elliptic.is_laplacian else self._coefficients[2:]
+        if self._elliptic.neumann is None and self.frame:
+            low += diffusion * _faber_krahn(integral(1 * self._form_dx(0)), self.mesh.topology.dim)
+        return low
+
+    @cached_property
+    def _lowest(self) -> float:
+        """A sharp lower bound of the spectrum."""
+        low, typical = self._floor, self._typical
+        found = spectrum.lowest(self.stiffness, self.mass, shift=-1e-10 * typical, definite=True)
+        if max(found, low) < 1e-13 * typical and not (low and self._elliptic.neumann is None):
+            raise InputError(
+                "The problem is singular: some piece of the mesh has neither a boundary on which u = 0 nor a "
+                f"reaction above the rounding level, {1e-13 * typical:.0e}. Remove it, or give it one of the two."
+            )
+        return max(0.98 * found, low)
+
+    def rounding_warnings(self, values: Array, s: float, tol: float) -> tuple[str, ...]:
+        """Rows of K nearly sum to zero, so rounding acts as a reaction of eps K_ii / M_ii wherever u lives."""
+        if self.tensor_grid or not (scale := parallel.max_over_ranks(self.comm, np.abs(values), 0)):
+            return ()
+        weights = (values / scale) ** 2
+        stiffness, mass = (parallel.dot(self.comm, weights, linalg.diagonal(A)) for A in (self.stiffness, self.mass))
+        shift = s * np.finfo(float).eps / 2 * stiffness / mass
+        if shift <= tol * self._floor or shift <= tol * self._lowest:
+            return ()
+        return (
+            f"Rounding may cost this solution up to about {shift / self._lowest:.0e} in relative accuracy, which "
+            f"misses tol={tol:g}: its smallest eigenvalue, {self._lowest:.2g}, is tiny for cells this small. "
+            "Use a coarser mesh, a looser tol, or a larger reaction.",
+        )
+
+    def unknowns_of(self, function: fem.Function) -> Array:
+        """The values at the free nodes of a function on this mesh, which must vanish at the others."""
+        if function.function_space != self.V:
+            function, given = fem.Function(self.V, dtype=function.dtype), function
+            function.interpolate(given)
+        with parallel.raise_on_all_ranks(self.comm):
+            values = InputFunction("u", function).checked(function.x.array[: self.V.dofmap.index_map.size_local])
+        on_boundary = parallel.max_over_ranks(self.comm, np.abs(np.delete(values, self.unknowns.free)), 0)
+        if on_boundary > 1e-10 * parallel.max_over_ranks(self.comm, np.abs(values), 0):
+            raise InputError(f"u must vanish where the operator has u = 0, but it reaches {on_boundary:.2g} there.")
+        return values[self.unknowns.free]
+
+    def function(self, values: Array, name: str = "u", dtype: Any = default_scalar_type) -> fem.Function:
+        function = fem.Function(self.V, name=name, dtype=dtype)
+        function.x.array[:] = self.unknowns.spread(values)
+        return function
+
+    def sampler(self, points: Any) -> Callable[[Array], Array]:
+        interpolate = interpolator(self.V, as_points(self.comm, points, self.dim), self.zero_outside, self.frame)
+        return lambda values: interpolate(self.unknowns.spread(values))
+
+    def l2_error(self, values: Array, exact: InputFunction) -> float:
+        degree = 2 * self.degree + 4
+        difference = self.function(values, dtype=np.float64) - exact.at_quadrature(self.mesh, degree)
+        return math.sqrt(max(integral(difference**2 * self.dx(degree)), 0.0))
+
+
+def _faber_krahn(volume: float, dim: int) -> float:
+    """The first Dirichlet eigenvalue of the ball of that volume, which no other domain undercuts."""
+    zero = (math.pi / 2, scipy.special.jn_zeros(0, 1)[0], math.pi)[dim - 1]
+    return float(zero**2 * ((2, math.pi, 4 * math.pi / 3)[dim - 1] / volume) ** (2 / dim))
+
+
+def _scaled_mass_bound(element: Any) -> float:
+    """The smallest eigenvalue of the reference cell's mass matrix, scaled by its diagonal."""
+    mass = element.coefficient_matrix @ element.coefficient_matrix.T  # in an orthonormal basis
+    return float(scipy.linalg.eigvalsh(mass, np.diag(np.diag(mass)))[0])

@@ -1,0 +1,88 @@
+"""The warning for a load that the quadrature does not resolve."""
+
+import math
+from collections.abc import Hashable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfrac.core import parallel
+from dolfrac.data.expression import Node, apply
+from dolfrac.data.functions import InputFunction
+from dolfrac.data.patches import GridPatches, MeshPatches, Patches
+from dolfrac.data.peaks import Missed, missed
+from dolfrac.data.separation import separated
+from dolfrac.data.ufl_formula import as_formula
+from dolfrac.mesh import cells as reference
+from dolfrac.spaces.grid_space import GridSpace
+from dolfrac.spaces.mesh_space import MeshSpace
+from dolfrac.spaces.space import Space
+from dolfrac.spaces.tensor_grid import TensorGrid
+
+_NOTICED = 0.02  # of the whole load
+
+
+def load_warnings(space: Space, f: InputFunction) -> tuple[str, ...]:
+    """A warning if `space.load(f)` is far from the true integrals. Collective."""
+    source = as_formula(f.source) if f.is_ufl else f.source
+    if source is None or (isinstance(source, Node) and not source.axes):
+        return ()
+    nodal = bool(space.tensor_grid and space.tensor_grid.lumped)
+    if isinstance(space, MeshSpace | GridSpace):
+        found = missed(space.comm, source, _patches(space), nodal)
+        error, place = found.error > _NOTICED * found.total, _point(found.place[: space.dim])
+    else:
+        assert space.tensor_grid
+        error, place = _by_factors(space.tensor_grid, source)
+    if not error:
+        return ()
+    cause = f"has a peak near {place} that is narrower" if place else "has waves that are shorter"
+    return (
+        f"The mesh does not resolve {f.name}: it {cause} than the cells, so the quadrature gets the load wrong, and u "
+        f"may be far off. Use smaller cells{' there' * bool(place)}, or smooth {f.name}.",
+    )
+
+
+def _point(x: parallel.Array) -> str:
+    return "(" + ", ".join(f"{each:.4g}" for each in x) + ")" if len(x) else ""
+
+
+def _patches(space: MeshSpace | GridSpace) -> Patches:
+    if isinstance(space, GridSpace):
+        box = space.tensor_grid.box
+        return GridPatches(
+            box.bounds, box.cells, parallel.own_slice(space.comm, math.prod(box.cells)), space.load_order
+        )
+    topology = space.mesh.topology
+    own, corners = topology.index_map(topology.dim).size_local, len(reference.nodes(topology.cell_name(), 1))
+    return MeshPatches(space.mesh, space.unknowns.numbers[space.V.dofmap.list[:own, :corners]] >= 0, *space.load_rule)
+
+
+def _by_factors(tensor_grid: TensorGrid, formula: object) -> tuple[bool, str]:
+    """Whether a sum of products is unresolved, and where, from its factors. Every rank finds the same."""
+    box, known = tensor_grid.box, dict[Hashable, Missed]()
+    log_sizes, errors, places = [], [], []
+    for coefficient, factors in separated(formula) or ():
+        log_size, worst, place = math.log(abs(coefficient) or 1e-300), 0.0, ""
+        for axis, factor in factors.items():
+            count, key = box.cells[axis], (_along_first(factor), box.bounds[axis], box.cells[axis])
+            if key not in known:
+                patches = GridPatches([box.bounds[axis]], [count], slice(0, count), 0 if tensor_grid.lumped else 3)
+                known[key] = missed(MPI.COMM_SELF, key[0], patches, tensor_grid.lumped)
+            found, total = known[key], known[key].total or 1e-300
+            log_size += math.log(total / (count - 1))
+            if found.error > worst * total:
+                worst, place = found.error / total, "".join(f"x{axis + 1} = {x:.4g}" for x in found.place)
+        log_sizes.append(log_size)
+        errors.append(worst)
+        places.append(place)
+    sizes = np.exp(np.array(log_sizes) - max(log_sizes))
+    return bool(sizes @ errors > _NOTICED * sizes.sum()), places[np.argmax(sizes * errors)]
+
+
+def _along_first(factor: Node) -> Node:
+    """A formula of one coordinate, as one of x1."""
+    if factor.operation is None:
+        return Node(axes=frozenset({0})) if factor.axes else factor
+    return apply(factor.operation, *map(_along_first, factor.operands))

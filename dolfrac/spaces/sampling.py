@@ -1,0 +1,69 @@
+"""Values of finite element functions at arbitrary points."""
+
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from dolfrac.core import parallel
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array, Comm
+from dolfrac.mesh.flat import Frame
+from dolfrac.mesh.location import Locator, tabulated
+
+
+def as_points(comm: Comm, points: Any, dim: int) -> Array:
+    """Check points that a user gave, and return them with the shape (n, dim). Collective."""
+    with parallel.raise_on_all_ranks(comm):
+        try:
+            array = np.array(points, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"Points must be numbers in an array of shape (n, {dim}).") from None
+        if array.ndim < 2 and (dim == 1 or array.size in (0, dim)):
+            array = array.reshape(-1, dim)
+        if array.ndim == 2 and dim < array.shape[1] == 3 and not array[:, dim:].any():
+            array = array[:, :dim]  # padded as DOLFINx pads them
+        if array.ndim != 2 or array.shape[1] != dim:
+            raise InputError(f"Each point needs {dim} coordinate(s), but the points have the shape {array.shape}.")
+        if not np.isfinite(array).all():
+            raise InputError("A point has a coordinate that is not finite.")
+    parallel.require_same_on_all_ranks(comm, "points", zlib.crc32(np.ascontiguousarray(array + 0.0)))
+    return array
+
+
+def outside_error(point: Array) -> InputError:
+    return InputError(
+        f"The point {tuple(point.tolist())} lies outside the domain, where the spectral operator's "
+        "solution is not defined. Choose a point inside the mesh."
+    )
+
+
+def interpolator(
+    V: fem.FunctionSpace, points: Array, zero_outside: bool, frame: Frame | None = None
+) -> Callable[[Array], Array]:
+    """Return the map from local degrees of freedom to the values at `points` on every rank. Collective.
+
+    `frame` is that of the mesh, if it is flat.
+    """
+    comm = V.mesh.comm
+    if not len(points):
+        return lambda values: np.zeros((0, *values.shape[1:]))
+    found, cells, reference, _ = Locator(V.mesh, frame).find(frame.projected(points) if frame else points)
+    owner = np.full(len(points), comm.size)
+    owner[found] = comm.rank
+    comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
+    if (owner == comm.size).any() and not zero_outside:
+        raise outside_error(points[np.argmax(owner)])
+    mine = owner[found] == comm.rank
+    weights = tabulated(V.element.basix_element, reference[mine])[0]
+
+    def interpolate(values: Array) -> Array:
+        result = np.zeros((len(points), *values.shape[1:]))
+        result[found[mine]] = np.einsum("pn,pn...->p...", weights, values[V.dofmap.list[cells[mine]]])
+        return parallel.sum_over_ranks(comm, result)
+
+    return interpolate

@@ -1,0 +1,93 @@
+"""Functions on a domain that vanish on its boundary: what every method starts from."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfrac.core import linalg, parallel
+from dolfrac.core.parallel import Array, Comm
+from dolfrac.data.functions import InputFunction
+from dolfrac.mesh.placement import Placement
+from dolfrac.spaces.distributed_grid import DistributedGrid
+from dolfrac.spaces.tensor_grid import TensorGrid
+
+type Values = Any  # this rank's entries of a vector, or whatever stands for them where there is no grid
+
+
+class Space:
+    """All its methods and lazy attributes are collective.
+
+    Attributes:
+        size: The number of unknowns on all ranks.
+        order: Labels of this rank's unknowns, whose order no partition changes.
+        placement: Tells whether its mesh has moved since it was made.
+        tensor_grid: The structure of a box whose matrices sines diagonalise, or None.
+        warnings: Those of the mesh; `fresh_warnings` are the ones that reading it did not give already.
+    """
+
+    comm: Comm
+    size: int
+    dim: int
+    order: Array
+    placement = Placement()
+    tensor_grid: TensorGrid | None = None
+    warnings: tuple[str, ...] = ()
+    fresh_warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def points(self) -> Array:
+        """Where this rank's unknowns lie."""
+        raise NotImplementedError
+
+    @cached_property
+    def stiffness(self) -> PETSc.Mat:
+        raise NotImplementedError
+
+    @cached_property
+    def mass(self) -> PETSc.Mat:
+        raise NotImplementedError
+
+    @cached_property
+    def distributed_grid(self) -> DistributedGrid:
+        """The unknowns of a box as a grid."""
+        raise NotImplementedError
+
+    @cached_property
+    def combined(self) -> Callable[..., PETSc.Mat]:
+        """combined(a, b) is a stiffness + b mass."""
+        return linalg.combiner(self.stiffness, self.mass)
+
+    def spectrum(self, sharp: bool = False) -> tuple[float, float]:
+        """An interval that holds the eigenvalues of (stiffness, mass). `sharp` may cost an eigenvalue solve."""
+        assert self.tensor_grid
+        low, high = self.tensor_grid.spectrum()
+        if self.dim > 3:
+            # A point value is then a sum over eigenfunctions that cancels by (4 / pi)^d, and it is right only
+            # if the y direction is right far below the spectrum too, on the scale of a single side.
+            low = min(self.tensor_grid.symbols(axis)[0][0] for axis in range(self.dim)) / 2
+        return low, high
+
+    def rounding_warnings(self, values: Values, s: float, tol: float) -> tuple[str, ...]:
+        """A warning if the rounding of the stiffness matrix may cost this spectral solution more than `tol`."""
+        return ()
+
+    def load(self, f: InputFunction) -> Values:
+        """The integrals of f times each basis function."""
+        raise NotImplementedError
+
+    def energy(self, load: Values, values: Values) -> float:
+        """The integral of f u."""
+        return parallel.dot(self.comm, load, values)
+
+    def function(self, values: Values, name: str = "u") -> fem.Function:
+        raise NotImplementedError
+
+    def sampler(self, points: Any) -> Callable[[Values], Array]:
+        """Locate `points`, and return the map from a vector, or columns of them, to the values there."""
+        raise NotImplementedError
+
+    def l2_error(self, values: Values, exact: InputFunction) -> float:
+        raise NotImplementedError

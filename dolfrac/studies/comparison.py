@@ -1,0 +1,148 @@
+"""One problem by every operator, method and solver that applies to it."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any
+
+import ufl
+
+from dolfrac.classical.solver import Classical
+from dolfrac.core import tables
+from dolfrac.core.errors import DolfracError, DolfracWarning, InputError, warn
+from dolfrac.data.functions import InputFunction
+from dolfrac.drivers.pipeline import checked_method, solve
+from dolfrac.extension.method import Extension, FiniteDifference
+from dolfrac.integral.method import Nonlocal
+from dolfrac.mesh.attachments import attachments
+from dolfrac.model.problem import Problem
+from dolfrac.model.solution import Solution
+from dolfrac.schrodinger.solver import Schrodinger
+from dolfrac.spaces.assembly import integral
+
+_EMULATED = 300_000  # larger systems are not Schrödingerized, unless that solver is asked for by name
+
+_NOTES = (
+    "A distance between two solvers is below tol on every mesh.",
+    "A distance between two methods for one operator is mesh error: it should vanish under refinement.",
+    "The distance between the spectral and the integral operator should not vanish: they are different "
+    "operators, with different solutions.",
+)
+
+type Key = tuple[str, str, str]
+
+
+class Comparison:
+    """What `compare` returns. `print` it for a table.
+
+    Attributes:
+        report: What `dolfrac compare --json` prints.
+        solutions: A `Solution` for each (operator, method, solver) that ran.
+    """
+
+    def __init__(self, report: dict[str, Any], solutions: dict[Key, Solution]) -> None:
+        self.report, self.solutions = report, solutions
+
+    def __str__(self) -> str:
+        report = self.report
+        columns = ["operator", "method", "solver", "unknowns", "system_unknowns", "nonzeros", "seconds", "energy"]
+        columns += [name for name in ("probes", "l2_error") if any(row.get(name, []) != [] for row in report["rows"])]
+        lines = [tables.table(report["rows"], [*columns, "l2_distance", "distance_to", "vanishes"]), ""]
+        lines += [
+            f"Skipped {row['operator']}, {row['method']}, {row['solver']}: {row['reason']}" for row in report["skipped"]
+        ]
+        return "\n".join([*lines, *report["notes"]])
+
+    def plot(self, path: str | PathLike[str]) -> None:
+        """Save a picture of the solutions, their differences and their profiles at the boundary. Collective."""
+        from dolfrac.studies import comparison_plot
+
+        comparison_plot.plot(path, {key[:2]: found for key, found in reversed(self.solutions.items())})
+
+
+def compare(
+    problem: Problem,
+    *,
+    methods: Sequence[Any] | None = None,
+    solvers: Sequence[Any] | None = None,
+    tol: float = 1e-6,
+    exact: Any = None,
+    probes: Any = (),
+) -> Comparison:
+    """Solve `problem` for both operators, by every method and solver that applies. Collective.
+
+    Args:
+        methods, solvers: Those to try, one of each kind; by default all, with their default settings.
+        exact: A known solution for the problem's own operator.
+        probes: Points at which each row reports u.
+    """
+    checked_method(problem, None, tol)
+    if problem._box and problem._box.dim > 3:
+        raise InputError("Distances need a mesh, so compare works in up to 3 dimensions. Use solve or estimate.")
+    solutions: dict[Key, Solution] = {}
+    rows, skipped, failures = [], [], []
+    for operator in ("spectral", "integral"):
+        try:
+            variant = dataclasses.replace(problem, operator=operator)
+        except InputError as error:
+            skipped.append({"operator": operator, "method": "any method", "solver": "any solver", "reason": str(error)})
+            continue
+        variant.__dict__["_region"] = problem._region  # one mesh of the region for all
+        for method in methods or (
+            Nonlocal(),
+            Extension(),
+            *[FiniteDifference()] * bool(problem._box and problem._plain),
+        ):
+            if isinstance(method, Nonlocal if operator == "spectral" else FiniteDifference):
+                continue
+            size = 0
+            for solver in solvers or (Classical(), Schrodinger()):
+                key = operator, method._name, solver._name
+                names = dict(zip(("operator", "method", "solver"), key, strict=True))
+                if size > _EMULATED and not solvers:
+                    skipped.append(names | {"reason": f"{size:,} unknowns take long to emulate. Ask for that solver."})
+                    continue
+                try:
+                    with warnings.catch_warnings(action="ignore", category=DolfracWarning):
+                        known = exact if operator == problem.operator else None
+                        solution = solve(variant, method, solver, tol=tol, exact=known, probes=probes)
+                except DolfracError as error:
+                    failures.append(error)
+                    skipped.append(names | {"reason": str(error)})
+                    break
+                size = solution.report["system_unknowns"]
+                rows.append(names | _row(solution) | _distance(key, solution, solutions))
+                solutions[key] = solution
+    if not rows:
+        raise failures[0] if failures else InputError("None of these methods applies to this problem.")
+    found = list(dict.fromkeys(message for row in rows for message in row["warnings"]))
+    warn(found)
+    report = {"schema": 1, "s": problem.s, "tol": tol, "rows": rows, "skipped": skipped}
+    return Comparison(report | {"notes": list(_NOTES), "warnings": found}, solutions)
+
+
+def _row(solution: Solution) -> dict[str, Any]:
+    report = solution.report
+    kept = ("unknowns", "system_unknowns", "energy", "probes", "l2_error", "warnings")
+    row = {name: report[name] for name in kept if name in report}
+    return row | {"nonzeros": solution._discretization._system.nonzeros(), "seconds": sum(report["seconds"].values())}
+
+
+def _distance(key: Key, solution: Solution, earlier: dict[Key, Solution]) -> dict[str, Any]:
+    """The L2 distance to the first row that differs in as little as possible."""
+    for shared, vanishes in ((2, "below tol"), (1, "under refinement"), (0, "never")):
+        for other_key, other in earlier.items():
+            if other_key[:shared] == key[:shared]:
+                distance = _between(other, solution)
+                return {"l2_distance": distance, "distance_to": other_key[shared], "vanishes": vanishes}
+    return {"l2_distance": None, "distance_to": None, "vanishes": None}
+
+
+def _between(one: Solution, other: Solution) -> float:
+    """The L2 distance, on the mesh that was cut from the other, if they differ."""
+    first, second = sorted((one.u, other.u), key=lambda u: -attachments(u.function_space.mesh).generation)
+    mesh = first.function_space.mesh
+    values = [InputFunction("u", u).at_quadrature(mesh, 6) for u in (first, second)]
+    return math.sqrt(integral((values[0] - values[1]) ** 2 * ufl.dx(domain=mesh, degree=6)))

@@ -1,0 +1,186 @@
+"""When would a quantum computer win? Costs with their constants, beside classical ones."""
+
+import dataclasses
+import math
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from dolfrac.circuits.gates import missing_packages
+from dolfrac.classical.boxes import exponential_times
+from dolfrac.core import checks, parallel
+from dolfrac.core.errors import DolfracError, InputError, warn
+from dolfrac.data.separation import separated
+from dolfrac.drivers.pipeline import checked_method
+from dolfrac.extension.method import Extension, FiniteDifference
+from dolfrac.integral.method import Nonlocal
+from dolfrac.mesh.box import Box
+from dolfrac.model.problem import Problem
+from dolfrac.quantum.costs import costs
+from dolfrac.schrodinger.solver import Schrodinger
+from dolfrac.spaces.tensor_grid import TensorGrid
+from dolfrac.studies import cost_table
+
+_MAX_DIM = 200
+_MAX_LAYERS = 512
+_NOTES = (
+    "A quantum run yields a state proportional to u, not the vector: reading N values takes at least N runs more.",
+    "Queries are not flops. A query is one call of the block encoding, and its gates are logical ones, before "
+    "any error correction.",
+    "The paper's formulas are asymptotic: they are evaluated with every constant and logarithm set to 1.",
+    "Only the y modes meet tol in y. The other systems have as many P1 layers as cells, and the y error shown.",
+)
+_PAPER_EXPONENTS = {"kappa": 2.0, "queries": 4.5, "queries_with_vtaa": 2.5}
+
+
+class Estimate:
+    """What `estimate` returns. `print` it for a table.
+
+    Attributes:
+        report: What `dolfrac estimate --json` prints.
+    """
+
+    def __init__(self, problem: Problem, solver: Schrodinger, tol: float, layering: dict[str, Any]) -> None:
+        self._problem, self._solver, self._tol, self._layering = problem, solver, tol, layering
+        self.report = report = self._figures(problem, gates=True)
+        box, fit = problem._box, []
+        if box and "paper_formulas" in report and separated(problem._f.source):
+            finest = min(max(max(box.cells), 32), 256)
+            sizes = [finest // 4, finest // 2, finest]
+            found = [self._figures(self._resized(box.dim, n))["systems"] for n in sizes]
+            report["exponents"] = {"cells": sizes, "claimed": _PAPER_EXPONENTS} | {
+                name: {key: _slope(sizes, [each[name][key] for each in found]) for key in ("kappa", "queries")}
+                for name in report["systems"]
+                if all(name in each for each in found)
+            }
+            fit.append(
+                f"Exponents are fitted on {sizes[0]}, {sizes[1]} and {sizes[2]} cells a side. They are not the "
+                "asymptotic ones while the mass matrix's 3^d outweighs 1/h^2."
+            )
+        hint = ["Gates are counted only with the extra: pip install '.[circuits]'."] * bool(missing_packages())
+        report["notes"] = [*_NOTES, *fit, *hint]
+        report["warnings"] = [
+            f"{name}: {text}." for name, row in report["systems"].items() for text in row.pop("warnings")
+        ]
+
+    def _resized(self, dim: int, cells: int) -> Problem:
+        box = self._problem._box
+        assert box
+        bounds = box.bounds if dim == box.dim else [box.bounds[0]] * dim
+        try:
+            return dataclasses.replace(self._problem, domain=Box(bounds, cells, comm=box.comm))
+        except InputError:
+            raise InputError(
+                "The plot varies d, so f must not name single coordinates. Write it with prod or sum."
+            ) from None
+
+    def _methods(self, problem: Problem) -> dict[str, Any]:
+        if problem.operator == "integral":
+            return {"nonlocal": Nonlocal()}
+        box = problem._box
+        layering: dict[str, Any] = {
+            "y_mesh": "graded",
+            **({"layers": min(max(box.cells), _MAX_LAYERS)} if box else {}),
+        } | self._layering
+        methods = {"paper": Extension(assembly="cylinder", **layering), "modes": Extension()}
+        return methods | ({"difference": FiniteDifference(**layering)} if box and problem._plain else {})
+
+    def _figures(self, problem: Problem, gates: bool = False) -> dict[str, Any]:
+        box, tol = problem._box, self._tol
+        if box and box.dim > _MAX_DIM:
+            raise InputError(f"Above {_MAX_DIM} dimensions, success probabilities underflow. Use fewer.")
+        systems, skipped, classical, failures = {}, {}, {}, []
+        for name, method in self._methods(problem).items():
+            try:
+                with parallel.computation(problem._comm):
+                    discretization = method._discretize(problem, tol, gridless=True)
+                    row = costs(discretization, self._solver, tol, gates)
+            except DolfracError as error:
+                skipped[name] = str(error)
+                failures.append(error)
+                continue
+            (entry,) = discretization._report.values()
+            systems[name] = {key: entry[key] for key in ("layers", "modes", "y_error") if key in entry} | row
+            # Conjugate gradients: the textbook bound on the iterations, each a product and five vector operations.
+            iterations = math.ceil(math.sqrt(row["kappa"]) * math.log(2 / tol) / 2)
+            work = 2 * discretization._system.nonzeros() + 10 * row["unknowns"]
+            classical[f"cg_{name}"] = {"iterations": iterations, "flops": iterations * work}
+            if name == "modes" and not discretization._system.kronecker:
+                # About six cycles a mode, each worth six products; the set-up is not counted.
+                classical["multigrid"] = {"flops": 6 * 6 * work}
+        if not systems:
+            raise failures[-1]
+        report = {"schema": 1, "operator": problem.operator, "s": problem.s, "tol": tol, "systems": systems}
+        if box and problem.operator == "spectral" and problem._plain:
+            classical |= _structured(box, len(separated(problem._f.source) or ()), tol)
+            report |= {"dim": box.dim, "cells": list(box.cells), "paper_formulas": _formulas(box.dim, max(box.cells))}
+        best = min(classical, key=lambda name: classical[name]["flops"])
+        return report | {"skipped": skipped, "classical": classical, "best_classical": best}
+
+    def __str__(self) -> str:
+        return cost_table.text(self.report)
+
+    def plot(self, path: str | PathLike[str]) -> None:
+        """Save a picture of the costs against d and h, and of where they cross. Collective."""
+        from dolfrac.studies import cost_plot
+
+        box = self._problem._box
+        if not box or "exponents" not in self.report:
+            raise InputError("The plot varies d and h, so it needs the spectral operator on a box, with a separable f.")
+        here = min(box.dim, 24), min(max(box.cells), 256)
+        dims, sizes = sorted({*range(1, 13), 14, 16, 20, 24, here[0]}), sorted({8, 16, 32, 64, 128, here[1]})
+        grid = {(d, n): self._figures(self._resized(d, n)) for d in dims for n in sizes}
+        cost_plot.plot(self._problem._comm, path, grid, here)
+
+
+def estimate(
+    problem: Problem,
+    solver: Schrodinger | None = None,
+    *,
+    tol: float = 1e-6,
+    y_mesh: str | None = None,
+    layers: int | None = None,
+    gamma: float | None = None,
+    height: float | None = None,
+) -> Estimate:
+    """The cost of solving `problem` on a quantum computer, and classically. Collective.
+
+    On a Box with a separable f, nothing of the size of the grid is formed. Otherwise each system is
+    assembled and solved.
+
+    Args:
+        solver: Fixes some of T, L, R, Np, recover_at and the profile.
+        y_mesh, layers, gamma, height: For the paper's matrix and for finite differences; see `Extension`.
+    """
+    checked_method(problem, None, tol)
+    if not isinstance(solver, Schrodinger | None):
+        raise InputError(f"An estimate takes its parameters from a dolfrac.Schrodinger, not {solver!r}.")
+    layering = {"y_mesh": y_mesh, "layers": layers, "gamma": gamma, "height": height}
+    given = {name: value for name, value in layering.items() if value is not None}
+    result = Estimate(problem, solver or Schrodinger(), checks.number("tol", tol, 0, 1), given)
+    warn(result.report["warnings"])
+    return result
+
+
+def _slope(sizes: list[int], values: list[float]) -> float:
+    return float(np.polyfit(np.log(sizes), [math.log(value) for value in values], 1)[0])
+
+
+def _formulas(d: int, cells: int) -> dict[str, int]:
+    """Section 4.3 of the paper, with h = 1 / cells. They are whole numbers, which cannot overflow."""
+    return {
+        "queries": math.isqrt(d**4 * 3 ** (5 * d) * cells**9),
+        "queries_with_vtaa": math.isqrt(d**2 * 3 ** (3 * d) * cells**5),
+        "cg": math.isqrt(d * 3 ** (3 * d) * cells ** (2 * d + 4)),
+    }
+
+
+def _structured(box: Box, terms: int, tol: float) -> dict[str, dict[str, int]]:
+    """The flops of dolfrac's own solves: 5 n log2(2n) for a sine transform, and 20 for an exponential."""
+    transforms = [5 * math.log2(2 * n) for n in box.cells]
+    found = {"sine_transforms": {"flops": math.prod(TensorGrid(box).shape) * round(2 * sum(transforms) + 40)}}
+    if terms:
+        times = len(exponential_times(TensorGrid(box).spectrum(), tol))
+        found["sums_of_products"] = {"flops": terms * times * round(np.dot(box.cells, np.add(transforms, 20)))}
+    return found

@@ -1,0 +1,194 @@
+"""Convergence studies."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from functools import cache
+from os import PathLike
+from typing import Any
+
+import dolfinx.mesh
+import numpy as np
+import ufl
+
+from dolfrac.core import checks, tables
+from dolfrac.core.errors import DolfracWarning, InputError, warn
+from dolfrac.core.parallel import Array
+from dolfrac.data import transfer
+from dolfrac.data.functions import InputFunction
+from dolfrac.drivers.pipeline import solve
+from dolfrac.mesh.box import Box
+from dolfrac.mesh.halving import halved
+from dolfrac.model.discretization import Method
+from dolfrac.model.problem import Problem
+from dolfrac.model.solution import Solution
+from dolfrac.spaces.assembly import integral
+from dolfrac.spaces.mesh_space import MeshSpace
+from dolfrac.studies import rates
+from dolfrac.systems.system import Solver
+
+_DEGREE_ACROSS_KINKS = {1: 40, 2: 17, 3: 9}  # of the quadrature on cells that another mesh's edges cross
+
+
+class Study:
+    """What `study` returns. `print` it for a table.
+
+    Attributes:
+        report: What `dolfrac study --json` prints.
+        solutions: One for each level, the coarsest first.
+    """
+
+    def __init__(self, report: dict[str, Any], solutions: list[Solution]) -> None:
+        self.report, self.solutions = report, solutions
+
+    def __str__(self) -> str:
+        report = self.report
+        columns = ["level", "h", "unknowns", "seconds", "energy", "energy_error", "l2_error", "l2_rate"]
+        lines = [tables.table(report["levels"], columns), ""]
+        lines.append(f"L2 errors are against {report['against']}. Energy errors are against the finest level.")
+        lines.append("Errors against the finest level are too small, so their rates come from consecutive levels.")
+        lines += [
+            f"Fitted rate of the {name.replace('l2', 'L2')} error in h: {tables.shown(rate, 3)}"
+            for name, rate in report["rates"].items()
+        ]
+        return "\n".join(lines)
+
+    def plot(self, path: str | PathLike[str]) -> None:
+        """Save a picture of the errors against h. Collective."""
+        from dolfrac.output import figures
+
+        report = self.report
+
+        def draw(figure: Any) -> None:
+            axes = figure.subplots()
+            labels = {"l2": f"L2 error against {report['against']}", "energy": "energy against the finest level"}
+            for name, label in labels.items():
+                points = [(row["h"], row[f"{name}_error"]) for row in report["levels"] if row[f"{name}_error"]]
+                if points:
+                    axes.loglog(
+                        *np.transpose(points), "o-", label=f"{label}: rate {tables.shown(report['rates'][name], 3)}"
+                    )
+                    axes.legend()
+                    figures.plain_ticks(axes.xaxis, axes.yaxis)
+            axes.set(
+                xlabel="h",
+                ylabel="error",
+                title=f"{report['operator']} operator, s = {report['s']:g} ({report['method']})",
+            )
+            axes.grid(alpha=0.3)
+
+        figures.save(self.solutions[0].problem._comm, path, (7, 5), draw)
+
+
+def study(
+    problem: Problem | Callable[[int], Problem],
+    method: Method | None = None,
+    solver: Solver | None = None,
+    *,
+    levels: int = 4,
+    exact: Any = None,
+    tol: float = 1e-6,
+) -> Study:
+    """Solve on `levels` meshes, each finer than the last, and fit rates. Collective.
+
+    Without `exact`, errors are against the finest level. That biases them, so rates are then fitted to the
+    distances between consecutive levels.
+
+    Args:
+        problem: The coarsest problem, whose edges are then halved from level to level; or a function from the
+            level, counted from 0, to its problem, whose cells may shrink by any factors.
+    """
+    checks.integer("levels", levels, 2 if exact is not None else 3, 30)
+    # The finest comes first, so that one too large is refused at once.
+    problems = [problem(k) if callable(problem) else _refined(problem, k) for k in reversed(range(levels))]
+    with warnings.catch_warnings(action="ignore", category=DolfracWarning):
+        solutions = [solve(each, method, solver, tol=tol, exact=exact) for each in problems][::-1]
+    reports = [solution.report for solution in solutions]
+    h = _sizes(solutions)
+    shrinking = bool((h[1:] < h[:-1] * (1 - 1e-9)).all())
+    errors: list[Any] = [None] * levels
+    fitted: list[float] = []
+    if exact is not None:
+        errors = fitted = [report["l2_error"] for report in reports]
+    elif all(isinstance(solution._space, MeshSpace) for solution in solutions):
+        halving = np.allclose(h[:-1] / h[1:], 2)
+        distance = cache(lambda coarse, fine: _distance(solutions[coarse], solutions[fine], halving))
+        errors[:-1] = [distance(k, levels - 1) for k in range(levels - 1)]
+        fitted = rates.errors_of_functions(h, distance, solutions[0].problem.degree) if shrinking else []
+    rows = [
+        {
+            "level": k,
+            "h": float(h[k]),
+            "unknowns": report["unknowns"],
+            "seconds": sum(report["seconds"].values()),
+            "energy": report["energy"],
+            "energy_error": abs(report["energy"] - reports[-1]["energy"]) if k < levels - 1 else None,
+            "l2_error": errors[k],
+            "l2_rate": rates.rate(h[k - 1 :], fitted[k - 1 : k + 1]) if k else None,
+        }
+        for k, report in enumerate(reports)
+    ]
+    found = list(dict.fromkeys(message for report in reports for message in report["warnings"]))
+    if fitted and 0 < min(fitted) < tol * solutions[0].l2_error(0):
+        found.append(f"The finest errors are as small as tol={tol:g}, which bends the rates. Use a smaller tol.")
+    if not shrinking:
+        found.append("h does not shrink from each level to the next, so rates are missing. Make each level finer.")
+    warn(found)
+    summary = {key: reports[0][key] for key in ("schema", "operator", "method", "solver", "s", "tol")}
+    summary |= {"against": "the finest level" if exact is None else "the exact solution", "levels": rows}
+    energies = rates.errors_of_numbers(h, np.array([report["energy"] for report in reports])) if shrinking else []
+    summary["rates"] = {"l2": rates.rate(h, fitted), "energy": rates.rate(h, energies)}
+    return Study(summary | {"warnings": found}, solutions)
+
+
+def _sizes(solutions: list[Solution]) -> Array:
+    """h for each level. On meshes it follows the number of cells, which is steadier than the largest of them."""
+    if all(solution.problem._box for solution in solutions):
+        return np.array([_size(solution) for solution in solutions])
+    topologies = [solution.u.function_space.mesh.topology for solution in solutions]
+    counts = np.array([topology.index_map(topology.dim).size_global for topology in topologies])
+    return _size(solutions[0]) * (counts[0] / counts) ** (1 / topologies[0].dim)
+
+
+def _size(solution: Solution) -> float:
+    """The longest edge of a box's cells, or the largest diameter of a mesh's."""
+    if box := solution.problem._box:
+        return float((np.ptp(box.bounds, axis=1) / box.cells).max())
+    mesh = solution.u.function_space.mesh
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    return float(max(mesh.comm.allgather(mesh.h(mesh.topology.dim, cells).max(initial=0))))
+
+
+def _distance(coarse: Solution, fine: Solution, halving: bool) -> float:
+    """The L2 distance on the fine mesh. If edges were halved, the coarse solution is taken into its space."""
+    space, other = fine._space, coarse.u
+    if not halving:
+        mesh = fine.u.function_space.mesh
+        degree = _DEGREE_ACROSS_KINKS[mesh.topology.dim]
+        first, second = [InputFunction("u", u, zero_outside=True).at_quadrature(mesh, degree) for u in (fine.u, other)]
+        return math.sqrt(integral((first - second) ** 2 * ufl.dx(domain=mesh, degree=degree)))
+    values = transfer.values_at(other, other.function_space.mesh, np.pad(space.points, ((0, 0), (0, 3 - space.dim))))[0]
+    return space.l2_error(fine._result.trace - values[:, 0].real, fine.problem._datum(0, "exact"))
+
+
+def _refined(problem: Problem, times: int) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a dolfrac.Problem, or a function that makes one, not {problem!r}.")
+    if not times:
+        return problem
+    if _holds_mesh_tags([problem.region, problem.neumann]):
+        raise InputError("MeshTags belong to one mesh. Give study a function from the level to a Problem.")
+    domain = problem.domain
+    if isinstance(domain, Box):
+        domain.require_unmoved()
+        domain = Box(domain.bounds, [count * 2**times for count in domain.cells], comm=domain.comm)
+    else:
+        domain = halved(domain, times)
+    return dataclasses.replace(problem, domain=domain)
+
+
+def _holds_mesh_tags(value: object) -> bool:
+    if isinstance(value, list | tuple | set):
+        return any(map(_holds_mesh_tags, value))
+    return isinstance(value, dolfinx.mesh.MeshTags)

@@ -1,0 +1,1 @@
+"""Linear systems, and the structure that solvers can use."""

@@ -1,0 +1,122 @@
+"""One algebraic multigrid hierarchy for every matrix shift K + M."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfrac.core import linalg, parallel
+
+_SOR = PETSc.Mat.SORType
+_SMOOTHING_SUFFICES = 15.0  # no coarser level is used where shift K is at most this many times M on the diagonal
+_COARSEST = 300  # unknowns
+_WEAK = 0.02  # couplings below this, relative to the diagonal, join no aggregates
+
+
+@dataclass
+class _Level:
+    stiffness: PETSc.Mat
+    mass: PETSc.Mat
+    interpolation: PETSc.Mat | None  # from the next level
+
+    def __post_init__(self) -> None:
+        comm = self.mass.comm.tompi4py()
+        self.ratio = parallel.max_over_ranks(comm, linalg.diagonal(self.stiffness) / linalg.diagonal(self.mass))
+        self.combined = linalg.combiner(self.stiffness, self.mass)
+        self.matrix: PETSc.Mat = None
+        self.restriction: PETSc.Mat = self.interpolation and self.interpolation.transpose(PETSc.Mat())
+        self.b, self.x, self.residual = (self.mass.createVecRight() for _ in range(3))
+
+    def coarsened(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """P' K P and P' M P. The second reuses the pattern of the first, and copies shed the work space."""
+        assert self.interpolation is not None
+        restriction, fine = self.restriction, self.combined(1, 0)
+        half = fine.matMult(self.interpolation)
+        product = restriction.matMult(half)
+        stiffness = product.copy()
+        self.matrix = self.combined(0, 1, fine)
+        restriction.matMult(fine.matMult(self.interpolation, half), product)
+        return stiffness, product.copy()
+
+
+class Multigrid:
+    """V-cycles with one Gauss-Seidel sweep each way, on Galerkin copies of both matrices. All is collective."""
+
+    def __init__(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> None:
+        self._levels: list[_Level] = []
+        while stiffness.getSize()[0] > _COARSEST and (
+            interpolation := _interpolation(stiffness, _WEAK / 4 ** len(self._levels))
+        ):
+            self._levels.append(_Level(stiffness, mass, interpolation))
+            stiffness, mass = self._levels[-1].coarsened()
+            PETSc.garbage_cleanup(mass.comm)  # on several ranks, petsc4py keeps the intermediate products until told
+        self._levels.append(_Level(stiffness, mass, None))
+        self._depth = 0
+        self._coarsest: linalg.Map | None = None
+
+    def shift(self, shift: float) -> PETSc.Mat:
+        """Prepare for shift K + M, and return that matrix, which the next call overwrites."""
+        self._coarsest = None
+        for self._depth, level in enumerate(self._levels):  # noqa: B020
+            level.matrix = level.combined(shift, 1, level.matrix)
+            if shift * level.ratio <= _SMOOTHING_SUFFICES:
+                break
+        else:
+            self._coarsest = _small_inverse(self._levels[-1].matrix)
+        return self._levels[0].matrix
+
+    def cycle(self, b: PETSc.Vec, x: PETSc.Vec, depth: int = 0) -> None:
+        """Set x to about the solution for b. The map is symmetric."""
+        level = self._levels[depth]
+        if depth < self._depth:
+            assert level.interpolation is not None
+            below = self._levels[depth + 1]
+            level.matrix.SOR(b, x, 1.0, _SOR.LOCAL_FORWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+            level.matrix.mult(x, level.residual)
+            level.residual.aypx(-1, b)
+            level.restriction.mult(level.residual, below.b)
+            self.cycle(below.b, below.x, depth + 1)
+            level.interpolation.multAdd(below.x, x, x)
+            level.matrix.SOR(b, x, 1.0, _SOR.LOCAL_BACKWARD_SWEEP)
+        elif self._coarsest:
+            x.array[:] = self._coarsest(linalg.values_of(b))
+        else:
+            level.matrix.SOR(b, x, 1.0, _SOR.LOCAL_SYMMETRIC_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+
+
+def _interpolation(matrix: PETSc.Mat, weak: float) -> PETSc.Mat | None:
+    """Smoothed aggregation, or None if it does not coarsen. Each rank aggregates its own rows.
+
+    That needs no communication; GAMG's set-up takes twice as long, and does not speed up on two ranks.
+    """
+    from pyamg.aggregation import standard_aggregation
+    from pyamg.strength import symmetric_strength_of_connection
+
+    comm, own = matrix.comm.tompi4py(), linalg.to_rows(matrix.getDiagonalBlock())
+    own.indptr, own.indices = own.indptr.astype(np.int32, copy=False), own.indices.astype(np.int32, copy=False)
+    groups = standard_aggregation(symmetric_strength_of_connection(own, weak))[0] if own.nnz else own
+    counts = comm.allgather(groups.shape[1] if groups.nnz else 0)
+    if not 0 < sum(counts) < 0.8 * matrix.getSize()[0]:
+        return None
+    rows = (np.ones(groups.nnz), groups.indices[: groups.nnz] + sum(counts[: comm.rank]), groups.indptr)
+    constants = linalg.from_rows(comm, sp.csr_array(rows, (own.shape[0], sum(counts))), counts[comm.rank])
+
+    # One Jacobi step, damped by the spectral radius, which a few power steps approach from below.
+    multiply, diagonal = linalg.multiplier(matrix), own.diagonal()
+    vector = np.random.default_rng(0).normal(size=len(diagonal)) / np.sqrt(diagonal)
+    for _ in range(6):
+        previous, vector = vector, multiply(vector) / diagonal
+    radius = 1.1 * parallel.dot(comm, vector, diagonal * vector) / parallel.dot(comm, previous, diagonal * vector)
+    smoothed = matrix.matMult(constants).copy()
+    smoothed.diagonalScale(linalg.vector(matrix, -4 / (3 * radius) / diagonal))
+    smoothed.axpy(1, constants, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    return smoothed
+
+
+def _small_inverse(matrix: PETSc.Mat) -> linalg.Map:
+    if matrix.getSize()[0] > _COARSEST:  # coarsening has stalled, as on a mesh of many pieces
+        return linalg.factorised(matrix)
+    comm = matrix.comm.tompi4py()
+    rows = np.linalg.inv(linalg.gather(matrix).toarray())[slice(*matrix.getOwnershipRange())]
+    return lambda values: rows @ linalg.gather_vector(comm, values)
