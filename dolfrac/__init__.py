@@ -18,7 +18,7 @@ with _warnings.catch_warnings():
 if TYPE_CHECKING:
     from dolfrac import quantum
     from dolfrac.classical.solver import Classical
-    from dolfrac.drivers.operators import SpectralOperator
+    from dolfrac.drivers.operators import IntegralOperator, SpectralOperator
     from dolfrac.drivers.pipeline import discretize, solve
     from dolfrac.extension.method import Extension, FiniteDifference
     from dolfrac.integral.method import Nonlocal
@@ -40,6 +40,7 @@ __all__ = [
     "Extension",
     "FiniteDifference",
     "InputError",
+    "IntegralOperator",
     "Nonlocal",
     "Problem",
     "Schrodinger",
@@ -61,6 +62,7 @@ _HOMES = {
     "Classical": "classical.solver",
     "Extension": "extension.method",
     "FiniteDifference": "extension.method",
+    "IntegralOperator": "drivers.operators",
     "Nonlocal": "integral.method",
     "Problem": "model.problem",
     "Schrodinger": "schrodinger.solver",

@@ -31,11 +31,11 @@ RANKS = {folder: rank for rank, folders in enumerate(LAYERS) for folder in folde
 METHODS, SOLVERS = {"extension", "integral"}, {"classical", "schrodinger"}
 # The one file that may use DOLFINx's private attributes.
 FOREIGN = {"mesh/dolfinx_internals.py"}
-NAMED_TUPLE = {"_replace", "_asdict", "_fields"}
+DOCUMENTED = {"_replace", "_asdict", "_fields", "_exit"}  # of named tuples, and of os
 
 
 def is_private(name: str) -> bool:
-    return name.startswith("_") and not name.endswith("__") and name not in NAMED_TUPLE
+    return name.startswith("_") and not name.endswith("__") and name not in DOCUMENTED
 
 
 def imported(node: ast.AST) -> Iterator[list[str]]:

@@ -183,6 +183,6 @@ def test_many_solves_leak_neither_memory_nor_communicators():
 @pytest.mark.mpi
 def test_the_blocks_of_one_solve_do_not_pile_up():
     """On several ranks, petsc4py frees an object only when told to."""
-    system = dolfrac.discretize(dolfrac.Problem(dolfrac.Box([(0, 1)] * 2, 150), 0.5))._system
+    system = dolfrac.discretize(dolfrac.Problem(dolfrac.Box([(0, 1)] * 2, 150), 0.5)).system
     resident = [psutil.Process().memory_info().rss for _ in range(4) for _ in system.blocks()]
     assert resident[-1] - resident[5] < 10e6

@@ -111,8 +111,8 @@ def test_small_l2_errors_keep_their_digits():
 
 
 @given(st.lists(st.tuples(st.integers(2, 5), st.floats(0.1, 10)), min_size=1, max_size=3), st.floats(-4, 2))
-def test_the_corners_hold_the_extreme_eigenvalues(tensor_grid, exponent):
-    box = dolfrac.Box([(0, length) for _, length in tensor_grid], [cells for cells, _ in tensor_grid])
+def test_the_corners_hold_the_extreme_eigenvalues(sides, exponent):
+    box = dolfrac.Box([(0, length) for _, length in sides], [cells for cells, _ in sides])
     K, M, _ = box_matrices(box)
     eigenvalues, masses = TensorGrid(box).corners()
     found, true = (
@@ -123,8 +123,8 @@ def test_the_corners_hold_the_extreme_eigenvalues(tensor_grid, exponent):
 
 
 @given(st.lists(st.tuples(st.integers(2, 4), st.floats(0.01, 100)), min_size=4, max_size=4), st.floats(0.05, 0.95))
-def test_products_equal_the_grid_however_unequal_the_sides(tensor_grid, s):
-    box = dolfrac.Box([(0, length) for _, length in tensor_grid], [cells for cells, _ in tensor_grid])
+def test_products_equal_the_grid_however_unequal_the_sides(sides, s):
+    box = dolfrac.Box([(0, length) for _, length in sides], [cells for cells, _ in sides])
     grid, products = (
         dolfrac.solve(dolfrac.Problem(box, s, f), exact="x1*x4/1000").report
         for f in (lambda x: x[0] * x[3] + x[1], "x1*x4 + x2")

@@ -151,9 +151,25 @@ def test_a_seam_is_told_of_once_and_is_in_the_report(read, folder):
     points, cells = joined(square, (square[0] + [1, 0.1], square[1]))
     on_root(lambda: meshio.Mesh(np.c_[points, 0 * points[:, 0]], [("triangle", cells)]).write(folder / "m.vtu"))
     with pytest.warns(dolfrac.DolfracWarning, match="touch or overlap") as caught:
-        mesh = dolfrac.read_mesh(folder / "m.vtu") if read else mesh_of(points, cells)
+        mesh = dolfrac.read_mesh(folder / "m.vtu", refine=1) if read else mesh_of(points, cells)
         report = dolfrac.solve(dolfrac.Problem(mesh, 0.5)).report
     assert [str(warning.message) for warning in caught] == report["warnings"] and len(caught) == 1
     if read:
         mesh.geometry.x[:] *= 10
         assert place(dolfrac.solve(dolfrac.Problem(mesh, 0.5)).report["warnings"][0])[0] == 10
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda mesh: dolfrac.discretize(dolfrac.Problem(mesh, 0.5)),
+        lambda mesh: dolfrac.SpectralOperator(mesh, 0.5).solve(1),
+        lambda mesh: dolfrac.study(dolfrac.Problem(mesh, 0.5), levels=3),
+    ],
+    ids=["discretize", "SpectralOperator", "study"],
+)
+def test_other_calls_tell_of_a_seam_once(call):
+    square = jittered_square(3)
+    with pytest.warns(dolfrac.DolfracWarning, match="touch or overlap") as caught:
+        call(mesh_of(*joined(square, (square[0] + [1, 0.1], square[1]))))
+    assert len(caught) == 1

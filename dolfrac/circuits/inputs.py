@@ -9,11 +9,10 @@ import numpy as np
 from dolfrac.circuits import operators
 from dolfrac.circuits.encodings import MAX_DENSE, BlockEncoding, bits, padded_dense, require_dense, unpadded
 from dolfrac.circuits.gates import Gate, Qubits, Table, inverse, prepare
-from dolfrac.core import linalg
 from dolfrac.core.errors import InputError
 from dolfrac.core.parallel import Array
+from dolfrac.spaces.space import Values
 from dolfrac.systems.kronecker import Kronecker
-from dolfrac.systems.separable import SeparableSystem
 from dolfrac.systems.system import LinearSystem
 
 
@@ -82,20 +81,19 @@ def is_small(system: LinearSystem) -> bool:
     return bits(system.size // system.width) + bits(system.width) < MAX_DENSE
 
 
-def of_system(system: LinearSystem, leading_term: bool = False) -> Inputs:
+def of_system(system: LinearSystem, load: Values, leading_term: bool = False) -> Inputs:
     """Use the system's structure, if it has any. `leading_term` lets one product stand for a sum. Collective."""
-    if isinstance(system, SeparableSystem):
-        if system.load.weights.size > 1 and not leading_term:
+    if system.kronecker and system.family and (space := system.family.space.gridless):
+        if load.weights.size > 1 and not leading_term:
             raise InputError("On a box this large, the circuit prepares an f that is one product. Use such an f.")
-        factors = [nodal[1:-1, 0] for nodal in system.space.nodal(system.load)]
-        return of_box(system.kronecker, [np.sign(system.load.weights[0, 0]) * factors[0], *factors[1:]])
+        factors = [nodal[1:-1, 0] for nodal in space.nodal(load)]
+        return of_box(system.kronecker, [np.sign(load.weights[0, 0]) * factors[0], *factors[1:]])
     if structure := system.kronecker:
-        rhs = linalg.gather_vector(system.comm, system.rhs)[system.permutation()]
-        load = rhs.reshape(-1, system.width) @ structure.source
+        load = system.whole(system.rhs(load)).reshape(-1, system.width) @ structure.source
         return of_box(structure, _factored(load.reshape(structure.tensor_grid.shape)))
     shape = (system.size // system.width, system.width)
     require_dense(shape)
-    matrix, rhs = system.to_scipy()
-    readout = linalg.gather_vector(system.comm, system.readout().ravel())[system.permutation()].reshape(shape)
+    matrix, rhs = system.to_scipy(), system.whole(system.rhs(load))
+    readout = system.whole(system.readout().ravel()).reshape(shape)
     even = math.isclose(0, np.ptp(readout, axis=0).max(), abs_tol=1e-14 * np.abs(readout).max())
     return Inputs(padded_dense(matrix, shape), _factored(rhs.reshape(shape)), readout[:1] if even else readout)

@@ -6,24 +6,24 @@ import numpy as np
 
 from dolfrac.core.errors import ConvergenceError
 from dolfrac.core.parallel import Array
-from dolfrac.systems.separable import SeparableSystem
-from dolfrac.systems.system import Result, ShiftedSystem, response
+from dolfrac.spaces.separable_space import Products, SeparableSpace
+from dolfrac.systems.shifted import response
+from dolfrac.systems.solver import Result
+from dolfrac.systems.system import ShiftFamily
 
 _STEP = 0.3  # of the trapezoidal rule in log(t); its error is about exp(-pi^2 / step)
 
 
-def by_transforms(system: ShiftedSystem) -> Result:
+def by_transforms(family: ShiftFamily, load: Array) -> Result:
     """Fast sine transforms on the full grid. Collective."""
-    distributed_grid, shifts, amplitudes = system.space.distributed_grid, system.shifts, system.amplitudes
+    distributed_grid, shifts, amplitudes = family.space.distributed_grid, family.shifts, family.amplitudes
 
     def member(shift: float) -> Array:
-        return distributed_grid.sine_filter(lambda eigenvalues: 1 / (1 + shift * eigenvalues))(system.load)
+        return distributed_grid.sine_filter(lambda eigenvalues: 1 / (1 + shift * eigenvalues))(load)
 
-    trace = distributed_grid.sine_filter(lambda eigenvalues: response(shifts, amplitudes, eigenvalues))(system.load)
+    trace = distributed_grid.sine_filter(lambda eigenvalues: response(shifts, amplitudes, eigenvalues))(load)
     report = {"classical": {"path": "sine transforms", "iterations": 0}}
-    return Result(
-        trace, lambda: (np.column_stack(list(map(member, shifts))) * amplitudes / system.scaling).ravel(), report
-    )
+    return Result(trace, lambda: family.coefficients(np.column_stack(list(map(member, shifts))) * amplitudes), report)
 
 
 def exponential_times(spectrum: tuple[float, float], tol: float) -> Array:
@@ -32,10 +32,10 @@ def exponential_times(spectrum: tuple[float, float], tol: float) -> Array:
     return first * np.exp(_STEP * np.arange(math.ceil(math.log(36 / spectrum[0] / first) / _STEP) + 1))
 
 
-def by_products(system: SeparableSystem, tol: float) -> Result:
+def by_products(family: ShiftFamily, space: SeparableSpace, load: Products, tol: float) -> Result:
     """Each 1 / (1 + shift lam) as a sum of exponentials, which act on one side at a time."""
-    low, high = system.space.spectrum()
-    shifts = system.shifts.clip(1e-18 / high)
+    low, high = space.spectrum()
+    shifts = family.shifts.clip(1e-18 / high)
     times = exponential_times((low, high), tol)
     first = times[0]
     weights = _STEP * times[:, None] / shifts * np.exp(-times[:, None] / shifts)
@@ -49,6 +49,6 @@ def by_products(system: SeparableSystem, tol: float) -> Result:
     error = np.abs(np.exp(-np.outer(samples, times)) @ weights * (1 + np.outer(samples, shifts)) - 1).max()
     if not error <= tol / 2:
         raise ConvergenceError(f"The sum of exponentials reaches only {error:.1e}. Loosen tol.")
-    f, members = system.space.unweighted(system.load), weights * system.amplitudes
+    f, members = space.unweighted(load), weights * family.amplitudes
     report = {"classical": {"path": "sums of products", "iterations": 0, "terms": len(times) * f.weights.size}}
-    return Result(f.filtered(times, members @ system.amplitudes), lambda: f.filtered(times, members), report)
+    return Result(f.filtered(times, members @ family.amplitudes), lambda: f.filtered(times, members), report)

@@ -17,6 +17,7 @@ from dolfrac.core.parallel import Array
 from dolfrac.core.progress import progress
 from dolfrac.spaces.space import Space
 from dolfrac.systems.multigrid import Multigrid
+from dolfrac.systems.solver import Workspace
 
 _MAX_ITERATIONS = 200
 _SMALL = 3000  # unknowns
@@ -25,6 +26,11 @@ _SMALL = 3000  # unknowns
 def is_large(space: Space) -> bool:
     """Whether multigrid beats a factorisation for each shift."""
     return space.size > _SMALL and space.dim > 1
+
+
+def multishift_solver(space: Space, workspace: Workspace) -> "MultiShiftSolver":
+    """The one solver that a workspace has for a space. Collective."""
+    return workspace.kept((MultiShiftSolver, space), lambda: MultiShiftSolver(space))
 
 
 class _StalledError(Exception):

@@ -10,12 +10,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfrac.classical import boxes, krylov, poles
-from dolfrac.classical.multishift import MultiShiftSolver, is_large
+from dolfrac.classical.multishift import is_large, multishift_solver
 from dolfrac.core import linalg, parallel
 from dolfrac.core.errors import InputError
 from dolfrac.core.parallel import Array
-from dolfrac.systems.separable import SeparableSystem
-from dolfrac.systems.system import LinearSystem, Result, ShiftedSystem, response
+from dolfrac.spaces.space import Values
+from dolfrac.systems.shifted import response
+from dolfrac.systems.solver import Result, SystemNeed, Workspace
+from dolfrac.systems.system import LinearSystem, ShiftFamily
 
 _MANY = 40  # a family with more shifts is interpolated from fewer
 
@@ -31,53 +33,59 @@ class Classical:
 
     options_prefix: str = linalg.PREFIX
 
-    _name: ClassVar[str] = "classical"
+    name: ClassVar[str] = "classical"
 
     def __post_init__(self) -> None:
         if not isinstance(self.options_prefix, str) or not re.fullmatch(r"([A-Za-z]\w*)?", self.options_prefix):
             raise InputError(f"options_prefix must be a word such as 'my_', not {self.options_prefix!r}.")
 
-    def _solve(self, system: LinearSystem, tol: float) -> Result:
-        if isinstance(system, SeparableSystem):
-            return boxes.by_products(system, tol)
-        if condensed := system.condensed():
-            result = self._solve(condensed[0], tol)
-            return Result(result.trace, lambda: condensed[1](result.trace), result.report)
-        if not isinstance(system, ShiftedSystem):
-            return self._by_blocks(system, tol, "cholesky")
-        ours = (self.options_prefix + "ksp_", self.options_prefix + "pc_")
-        if any(name.startswith(ours) for name in PETSc.Options().getAll()):
-            return self._by_blocks(system, tol, "gamg" if is_large(system.space) else "cholesky")
-        if system.space.tensor_grid:
-            return boxes.by_transforms(system)
-        return self._as_family(system, tol) if is_large(system.space) else self._by_blocks(system, tol, "cholesky")
+    @property
+    def need(self) -> SystemNeed:
+        return "structure"
 
-    def _by_blocks(self, system: LinearSystem, tol: float, pc: str) -> Result:
-        x, iterations = np.zeros_like(system.rhs), 0
+    def solve(self, system: LinearSystem, load: Values, tol: float, workspace: Workspace) -> Result:
+        if condensed := system.condensed():
+            result = self.solve(condensed[0], load, tol, workspace)
+            return Result(result.trace, lambda: condensed[1](result.trace), result.report)
+        if not (family := system.family):
+            return self._by_blocks(system, load, tol, workspace.kept(system, system.preconditioner) or "cholesky")
+        space, ours = family.space, (self.options_prefix + "ksp_", self.options_prefix + "pc_")
+        if space.gridless:
+            return boxes.by_products(family, space.gridless, load, tol)
+        if any(name.startswith(ours) for name in PETSc.Options().getAll()):
+            return self._by_blocks(system, load, tol, "gamg" if is_large(space) else "cholesky")
+        if space.tensor_grid:
+            return boxes.by_transforms(family, load)
+        if is_large(space) or workspace.reused:
+            return _all_shifts_together(family, load, tol, workspace)
+        return self._by_blocks(system, load, tol, "cholesky")
+
+    def _by_blocks(self, system: LinearSystem, load: Array, tol: float, pc: str | linalg.Map) -> Result:
+        rhs = system.rhs(load)
+        x, iterations = np.zeros_like(rhs), 0
         for block, rows in system.blocks():
-            x[rows], count = krylov.solve(
-                block, system.rhs[rows], tol / 100, system.preconditioner() or pc, self.options_prefix
-            )
+            x[rows], count = krylov.solve(block, rhs[rows], tol / 100, pc, self.options_prefix)
             iterations += count
         return Result(
             system.trace(x), lambda: x, {"classical": {"path": "conjugate gradients", "iterations": iterations}}
         )
 
-    def _as_family(self, system: ShiftedSystem, tol: float) -> Result:
-        space, shifts, amplitudes = system.space, system.shifts, system.amplitudes
-        weights, spectrum = amplitudes**2, space.spectrum() if len(shifts) > _MANY else None
+
+def _all_shifts_together(family: ShiftFamily, load: Array, tol: float, workspace: Workspace) -> Result:
+    space, shifts, amplitudes = family.space, family.shifts, family.amplitudes
+    weights, spectrum = amplitudes**2, space.spectrum() if len(shifts) > _MANY else None
+    if spectrum:
+        shifts = parallel.on_root(space.comm, lambda: poles.common_shifts(spectrum, tol / 20))
+        exact = partial(response, family.shifts, amplitudes)
+        weights = parallel.on_root(space.comm, lambda: poles.fitted(shifts, spectrum, exact, tol / 4))[:, 0]
+    solver = multishift_solver(space, workspace)
+    solutions = solver.solve(load, shifts, weights, tol / (4 if spectrum else 2), residuals=workspace.reused)
+
+    def coefficients() -> Array:
+        members = solutions.T
         if spectrum:
-            shifts = parallel.on_root(space.comm, lambda: poles.common_shifts(spectrum, tol / 20))
-            exact = partial(response, system.shifts, amplitudes)
-            weights = parallel.on_root(space.comm, lambda: poles.fitted(shifts, spectrum, exact, tol / 4))[:, 0]
-        family = MultiShiftSolver(space)
-        solutions = family.solve(system.load, shifts, weights, tol / (4 if spectrum else 2))
+            members = members @ poles.fitted(shifts, spectrum, lambda lam: 1 / (1 + lam * family.shifts), math.inf)
+        return family.coefficients(members * amplitudes)
 
-        def coefficients() -> Array:
-            members = solutions.T
-            if spectrum:
-                members = members @ poles.fitted(shifts, spectrum, lambda lam: 1 / (1 + lam * system.shifts), math.inf)
-            return (members * amplitudes / system.scaling).ravel()
-
-        report = {"path": family.path, "iterations": family.iterations, "error_estimate": family.error}
-        return Result(weights @ solutions, coefficients, {"classical": report})
+    report = {"path": solver.path, "iterations": solver.iterations, "error_estimate": solver.error}
+    return Result(weights @ solutions, coefficients, {"classical": report})

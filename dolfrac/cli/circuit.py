@@ -32,7 +32,7 @@ def command(
             raise InputError("--measure has no effect without --out.")
         method, solver, problem = method_flags.build(), warp_flags.build(), problem_flags.problem()
         outputs = (out, export.ENDINGS), (plot, pictures.ENDINGS)
-        staging.all_writable(problem._comm, outputs, attachments(problem.domain).sources)
+        staging.all_writable(problem.domain.comm, outputs, attachments(problem.domain).sources)
         circuit = dolfrac.quantum.circuit(problem, method, solver, tol=tol, rounds=rounds)
         if out is not None:
             circuit.save(out, measure=measure)

@@ -28,7 +28,7 @@ def command(
         solvers = None if solver_flags == SolverFlags() else [solver_flags.build()]
         problem = problem_flags.problem()
         if plot is not None:
-            staging.writable(problem._comm, plot, pictures.ENDINGS, attachments(problem.domain).sources)
+            staging.writable(problem.domain.comm, plot, pictures.ENDINGS, attachments(problem.domain).sources)
         methods = None if method is None else [method]
         comparison = dolfrac.compare(
             problem, methods=methods, solvers=solvers, tol=tol, exact=exact, probes=points(probe, problem)

@@ -21,7 +21,7 @@ def command(
 
         solver, problem = warp_flags.build(), problem_flags.problem()
         if plot is not None:
-            staging.writable(problem._comm, plot, pictures.ENDINGS, attachments(problem.domain).sources)
+            staging.writable(problem.domain.comm, plot, pictures.ENDINGS, attachments(problem.domain).sources)
         estimate = dolfrac.estimate(problem, solver, tol=tol, **vars(layer_flags))
         if plot is not None:
             estimate.plot(plot)

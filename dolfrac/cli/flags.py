@@ -6,7 +6,7 @@ import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 from typer import Option
 
@@ -15,8 +15,9 @@ from dolfrac.core.errors import InputError
 
 if TYPE_CHECKING:
     from dolfrac.mesh.box import Domain
-    from dolfrac.model.discretization import Method
-    from dolfrac.systems.system import Solver
+    from dolfrac.model.laplacian import Kind
+    from dolfrac.model.operator import Method
+    from dolfrac.systems.solver import Solver
 
 Json = Annotated[bool, Option("--json", help="Print the report as one JSON object.")]
 Tol = Annotated[float, Option(help="Relative error of all but the mesh of the domain.")]
@@ -114,7 +115,7 @@ class ProblemFlags:
         s = checks.number("s", constant("--s", self.s), 0, 1)
         neumann = [tag.strip() for tags in self.neumann or [] for tag in tags.split(",")]
         options = {name: getattr(self, name) for name in ("degree", "diffusion", "reaction", "region")}
-        return dolfrac.Problem(self._domain(level), s, self.f, self.operator, neumann=neumann, **options)
+        return dolfrac.Problem(self._domain(level), s, self.f, cast("Kind", self.operator), neumann=neumann, **options)
 
     def _domain(self, level: int) -> "Domain":
         from dolfrac.core import checks

@@ -58,7 +58,7 @@ def command(
             (plot_extended, pictures),
         )
         outputs = [(path, kind.ENDINGS) for path, kind in wanted]
-        staging.all_writable(problem._comm, outputs, attachments(problem.domain).sources)
+        staging.all_writable(problem.domain.comm, outputs, attachments(problem.domain).sources)
 
         if out_extended or plot_extended:
             integral_by_default = (

@@ -27,7 +27,7 @@ def command(
 
         method, solver, coarsest = method_flags.build(), solver_flags.build(), problem_flags.problem()
         if plot is not None:
-            staging.writable(coarsest._comm, plot, pictures.ENDINGS, attachments(coarsest.domain).sources)
+            staging.writable(coarsest.domain.comm, plot, pictures.ENDINGS, attachments(coarsest.domain).sources)
         study = dolfrac.study(
             lambda level: problem_flags.problem(level) if level else coarsest,
             method,

@@ -162,6 +162,22 @@ def factorised(matrix: PETSc.Mat) -> Map:
     return _on_arrays(pc.apply, matrix)
 
 
+def jacobi_solver(matrix: PETSc.Mat) -> Map:
+    """Return b -> matrix^-1 b, to rounding, for a matrix that is close to its diagonal. Both are collective."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    ksp.setType("cg")
+    ksp.getPC().setType("jacobi")
+    ksp.setTolerances(rtol=1e-14, atol=0.0, max_it=2000)
+
+    def solve(source: PETSc.Vec, target: PETSc.Vec) -> None:
+        ksp.solve(source, target)
+        if ksp.getConvergedReason() <= 0:
+            raise ConvergenceError("The solve with the mass matrix did not converge. Use cells of a better shape.")
+
+    return _on_arrays(solve, matrix)
+
+
 class Callback:
     """Lets PETSc call a map on arrays, as a symmetric matrix or as a preconditioner."""
 

@@ -1,129 +1,219 @@
-"""A fractional power that is set up once and used many times."""
+"""Fractional Laplacians that are set up once and used many times."""
 
 import re
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import overload
 
 import numpy as np
 from dolfinx import fem
 
-from dolfrac.classical import poles
-from dolfrac.classical.multishift import MultiShiftSolver
+from dolfrac.classical.powers import InversePowers
+from dolfrac.classical.solver import Classical
 from dolfrac.core import checks, linalg, parallel
 from dolfrac.core.errors import InputError, warn
 from dolfrac.core.parallel import Array
-from dolfrac.data import fields
-from dolfrac.data.functions import as_input_function
-from dolfrac.extension import partition
-from dolfrac.mesh.box import Domain, dimension
+from dolfrac.data.types import BoundaryLike, DiffusionLike, FunctionLike, RegionLike
+from dolfrac.drivers.pipeline import default_method
+from dolfrac.drivers.prepared import PreparedOperator
+from dolfrac.mesh.box import Domain
 from dolfrac.mesh.placement import Following
-from dolfrac.model.problem import Problem
+from dolfrac.model.laplacian import FractionalLaplacian
+from dolfrac.model.operator import Method
+from dolfrac.spaces.mesh_space import MeshSpace
 from dolfrac.spaces.resolution import load_warnings
+from dolfrac.systems.solver import Workspace
 
 
-class SpectralOperator:
-    """(-div(diffusion grad) + reaction)^s on a domain, for many f and many s. All its methods are collective.
+class _SetUp:
+    """The operator for the mesh as it lies now, at each order that was asked for."""
+
+    def __init__(self, laplacian: FractionalLaplacian, method: Method, s: float | None, tol: float) -> None:
+        self._build = partial(method.discretize, laplacian, tol=tol)
+        self._tol, self.workspace, self._orders = tol, Workspace(reused=True), dict[float, PreparedOperator]()
+        with parallel.computation(laplacian.comm):
+            space = laplacian.mesh_space() if s is None else self.at(s).space
+            space.spectrum()  # a singular problem is refused now
+        assert isinstance(space, MeshSpace)
+        self.space = space
+        warn(space.fresh_warnings)
+
+    def at(self, s: float) -> PreparedOperator:
+        if s not in self._orders:
+            self._orders[s] = PreparedOperator(self._build(s), Classical(), self._tol, self.workspace)
+            warn(self._orders[s].discrete.warnings)
+        return self._orders[s]
+
+
+class FractionalOperator:
+    """What `SpectralOperator` and `IntegralOperator` share. All its methods are collective.
 
     If the mesh's coordinates are changed, the next call sets it up again.
+    """
+
+    def __init__(self, laplacian: FractionalLaplacian, s: float | None, tol: float, method: Method | None) -> None:
+        if laplacian.dim > 3:
+            raise InputError("An operator's results are DOLFINx Functions, which have up to 3 dimensions. Use solve.")
+        self._laplacian, self._tol = laplacian, checks.number("tol", tol, 0, 1)
+        self._s = None if s is None else checks.number("s", s, 0, 1)
+        # Half of tol goes to a solve and half to a product, so that one undoes the other within tol.
+        set_up = partial(
+            _SetUp, laplacian, method or default_method(laplacian.domain, laplacian.kind), self._s, self._tol / 2
+        )
+        self._set_up = Following(laplacian.domain, set_up, lambda made: made.space.mesh)
+        self._space = self._set_up.current().space
+
+    @property
+    def V(self) -> fem.FunctionSpace:
+        """The function space of its results."""
+        return self._space.V
+
+    def _current(self) -> _SetUp:
+        set_up = self._set_up.current()
+        self._space = set_up.space
+        return set_up
+
+    def _own_order(self) -> float:
+        if self._s is None:
+            raise InputError("Give s, here or when making the operator.")
+        return self._s
+
+    def _load(self, f: FunctionLike, s: float | None) -> Array:
+        given = self._laplacian.function(f, "f", s)
+        load = self._space.load(given)
+        warn(load_warnings(self._space, given))
+        return load
+
+    def _unknowns(self, u: fem.Function) -> Array:
+        if not isinstance(u, fem.Function) or u.function_space.mesh is not self._space.mesh or u.ufl_shape:
+            raise InputError("apply needs a scalar Function on the operator's mesh. Make it in operator.V.")
+        return self._space.unknowns_of(u)
+
+    def _solved(self, load: Array, s: float) -> fem.Function:
+        operator = self._current().at(s)
+        result = operator.solve(load)
+        warn(operator.warnings(result))
+        return self._space.function(result.trace)
+
+    def solve(self, f: FunctionLike) -> fem.Function:
+        """Return the Function u with L^s u = f. f is as for `Problem`."""
+        s, space = self._own_order(), self._current().space
+        with parallel.computation(space.comm):
+            return self._solved(self._load(f, s), s)
+
+    def apply(self, u: fem.Function) -> fem.Function:
+        """Return the L2 projection of L^s u on `V`. So apply(solve(f)) is that of f."""
+        s, set_up = self._own_order(), self._current()
+        with parallel.computation(set_up.space.comm):
+            return set_up.space.function(set_up.at(s).image(self._unknowns(u)), "f")
+
+
+class IntegralOperator(FractionalOperator):
+    """The integral fractional Laplacian of functions that are 0 outside a domain, for many f.
+
+    Args:
+        tol: Bounds the relative L2 error of a result.
+        region: As for `Problem`.
+        method: `Nonlocal()` or `Extension()`; by default that of `solve`.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        s: float,
+        *,
+        tol: float = 1e-6,
+        region: RegionLike | None = None,
+        method: Method | None = None,
+    ) -> None:
+        laplacian = FractionalLaplacian(domain, "integral", region=region)
+        super().__init__(laplacian, checks.number("s", s, 0, 1), tol, method)
+
+
+class SpectralOperator(FractionalOperator):
+    """(-div(diffusion grad) + reaction)^s on a domain, for many f and many s.
 
     Args:
         s: The order that `solve` and `apply` use unless they are given one.
         tol: Bounds the relative L2 error of a result, and that of apply(solve(f)).
-        options: `degree`, `diffusion`, `reaction`, `neumann` and `region`, as for `Problem`.
-
-    Attributes:
-        V: The function space of its results.
+        degree, diffusion, reaction, neumann, region: As for `Problem`.
     """
 
-    def __init__(self, domain: Domain, s: float | None = None, *, tol: float = 1e-6, **options: Any) -> None:
-        self._s = None if s is None else checks.number("s", s, 0, 1)
-        self._tol = checks.number("tol", tol, 0, 1)
-        problem = Problem(domain, 0.5, 0.0, "spectral", **options)
-        self._domain, self._dim = domain, dimension(domain)
-        self._powers = Following(domain, partial(_Powers, problem, self._tol), lambda powers: powers.space.mesh)
-        self._current()
+    def __init__(
+        self,
+        domain: Domain,
+        s: float | None = None,
+        *,
+        tol: float = 1e-6,
+        degree: int = 1,
+        diffusion: DiffusionLike = 1.0,
+        reaction: FunctionLike = 0.0,
+        neumann: BoundaryLike | None = None,
+        region: RegionLike | None = None,
+    ) -> None:
+        laplacian = FractionalLaplacian(
+            domain, "spectral", degree=degree, diffusion=diffusion, reaction=reaction, neumann=neumann, region=region
+        )
+        super().__init__(laplacian, s, tol, None)
+        self._last_load: Array | None = None
 
-    def _current(self) -> "_Powers":
-        """The set-up for the mesh as it lies now."""
-        powers = self._powers.current()
-        self.V: fem.FunctionSpace = powers.space.V
-        return powers
-
-    def solve(self, f: Any, s: float | Sequence[float] | None = None) -> Any:
-        """The Function u with L^s u = f, or a list of them for a sequence of s. f is as for `Problem`.
+    @overload
+    def solve(self, f: FunctionLike, s: float | None = None) -> fem.Function: ...
+    @overload
+    def solve(self, f: FunctionLike, s: Sequence[float] | Array) -> list[fem.Function]: ...
+    def solve(
+        self, f: FunctionLike, s: float | Sequence[float] | Array | None = None
+    ) -> fem.Function | list[fem.Function]:
+        """Return the Function u with L^s u = f, or a list of them for a sequence of s. f is as for `Problem`.
 
         The work for one f is shared by all s, in one call or in consecutive ones.
         """
-        orders, powers = self._orders(s), self._current()
-        space, f = powers.space, fields.lookup_field(self._domain, f)
+        orders, space = self._orders(s), self._current().space
         if len(orders) > 1 and isinstance(f, str) and re.search(r"\bs\b", f):  # then nothing can be shared
             return [self.solve(f, order) for order in orders]
         with parallel.computation(space.comm):
-            datum = as_input_function(f, "f", self._dim, orders[0] if len(orders) == 1 else None)
-            solutions = powers.inverse(space.load(datum), orders)
-            warn(load_warnings(space, datum))
-            warn(space.rounding_warnings(solutions[np.argmax(orders)], max(orders), self._tol))
-            found = [space.function(values) for values in solutions]
-        return found if np.ndim(s) else found[0]  # type: ignore[arg-type]
+            load = self._load(f, orders[0] if len(orders) == 1 else None)
+            if self._is_shared(load, orders):
+                solutions = self._inverse_powers()(load, orders)
+                warn(space.rounding_warnings(solutions[np.argmax(orders)], max(orders), self._tol))
+                found = [space.function(values) for values in solutions]
+            else:
+                found = [self._solved(load, orders[0])]
+        return found if np.ndim(np.array(s)) else found[0]
 
-    def apply(self, u: fem.Function, s: float | Sequence[float] | None = None) -> Any:
-        """The Function L^s u, or a list of them. apply(solve(f)) is the L2 projection of f on the space."""
-        orders, powers = self._orders(s), self._current()
-        space = powers.space
-        if not isinstance(u, fem.Function) or u.function_space.mesh is not space.mesh or u.ufl_shape:
-            raise InputError("apply needs a scalar Function on the operator's mesh. Make it in operator.V.")
-        with parallel.computation(space.comm):
-            values = space.unknowns_of(u)
-            # L^s u = L^(s - 1) (L u), and the load of L u is K u.
-            load = linalg.multiplier(space.stiffness)(values)
-            found = [space.function(each, "f") for each in powers.inverse(load, [1 - order for order in orders])]
-        return found if np.ndim(s) else found[0]  # type: ignore[arg-type]
+    @overload
+    def apply(self, u: fem.Function, s: float | None = None) -> fem.Function: ...
+    @overload
+    def apply(self, u: fem.Function, s: Sequence[float] | Array) -> list[fem.Function]: ...
+    def apply(
+        self, u: fem.Function, s: float | Sequence[float] | Array | None = None
+    ) -> fem.Function | list[fem.Function]:
+        """Return the Function L^s u, or a list of them. apply(solve(f)) is the L2 projection of f on `V`."""
+        orders, set_up = self._orders(s), self._current()
+        with parallel.computation(set_up.space.comm):
+            values = self._unknowns(u)
+            load = linalg.multiplier(set_up.space.stiffness)(values)  # of L u, and L^s u = L^(s - 1) (L u)
+            if self._is_shared(load, orders):
+                images = list(self._inverse_powers()(load, [1 - order for order in orders]))
+            else:
+                images = [set_up.at(orders[0]).image(values)]
+            found = [set_up.space.function(image, "f") for image in images]
+        return found if np.ndim(np.array(s)) else found[0]
 
-    def _orders(self, s: Any) -> list[float]:
-        if s is None and self._s is None:
-            raise InputError("Give s, here or when making the operator.")
-        orders = [checks.number("s", order, 0, 1) for order in np.ravel([self._s] if s is None else s).tolist()]
+    def _orders(self, s: float | Sequence[float] | Array | None) -> list[float]:
+        orders = [self._own_order()] if s is None else np.ravel(s).tolist()
         if not orders:
             raise InputError("The sequence of s is empty. Give at least one.")
-        return orders
+        return [checks.number("s", order, 0, 1) for order in orders]
 
+    def _is_shared(self, load: Array, orders: list[float]) -> bool:
+        """Whether several orders want this load, now or in consecutive calls. One order needs half the shifts."""
+        same, self._last_load = self._last_load is not None and np.array_equal(load, self._last_load), load
+        again = self._space.comm.allreduce(same) == self._space.comm.size
+        return len(orders) > 1 or (again and orders[0] != self._s)
 
-class _Powers:
-    """Negative powers of a problem's operator, with all that they share."""
-
-    def __init__(self, problem: Problem, tol: float) -> None:
-        with parallel.computation(problem._comm):
-            self.space = space = problem._mesh_space()
-            self._spectrum = space.spectrum()
-            self._family = None if space.tensor_grid else MultiShiftSolver(space)
-        self._tol = tol
-        self._shifts: Array | None = None
-        self._last: tuple[Array, Array | None] | None = None  # a load, and its solutions for the common shifts
-
-    def inverse(self, load: Array, orders: list[float]) -> Array:
-        space, family, spectrum, tol = self.space, self._family, self._spectrum, self._tol / 4
-        if family is None:
-            return np.array([space.distributed_grid.sine_filter(lambda lam, s=s: lam**-s)(load) for s in orders])  # type: ignore[misc]
-        again = space.comm.allreduce(self._last is not None and np.array_equal(load, self._last[0])) == space.comm.size
-        if len(orders) == 1 and not again and family.path == "multigrid":  # one order needs only half the shifts
-            modes = parallel.on_root(space.comm, lambda: partition.geometric(orders[0], spectrum, tol))
-            self._last = load, None
-            return modes.amplitudes[None] ** 2 @ family.solve(
-                load, modes.shifts, modes.amplitudes**2, tol, residuals=True
-            )
-
-        if self._shifts is None:
-            self._shifts = parallel.on_root(space.comm, lambda: poles.common_shifts(spectrum, tol))
-        shifts = self._shifts
-
-        def weights(powers: Any) -> Array:
-            return parallel.on_root(
-                space.comm, lambda: poles.fitted(shifts, spectrum, lambda lam: lam ** -np.array(powers), 2 * tol)
-            )
-
-        solutions = self._last[1] if again and self._last else None
-        if solutions is None:
-            solutions = family.solve(load, shifts, weights(np.linspace(0.02, 0.98, 9)), tol, residuals=True)
-            self._last = load, solutions
-        return weights(orders).T @ solutions
+    def _inverse_powers(self) -> InversePowers:
+        set_up = self._current()
+        return set_up.workspace.kept(
+            InversePowers, lambda: InversePowers(set_up.space, self._tol / 4, set_up.workspace)
+        )

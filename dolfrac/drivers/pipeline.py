@@ -1,30 +1,33 @@
-"""Problem -> linear system -> coefficients -> solution."""
+"""From a problem to its operator, and with a solver to its solution."""
 
 import math
 import time
-from dataclasses import replace
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from dolfrac.classical.solver import Classical
 from dolfrac.core import checks, parallel
 from dolfrac.core.errors import InputError, warn
+from dolfrac.data.types import FunctionLike
+from dolfrac.drivers.prepared import PreparedOperator
 from dolfrac.extension.method import Extension
 from dolfrac.integral.method import Nonlocal
-from dolfrac.mesh.box import cell_dimension
-from dolfrac.model.discretization import Discretization, Method
-from dolfrac.model.problem import Problem
+from dolfrac.mesh.box import Domain, cell_dimension
+from dolfrac.model.discretization import Discretization
+from dolfrac.model.laplacian import FractionalLaplacian, Kind
+from dolfrac.model.operator import Method
+from dolfrac.model.problem import Problem, laplacian_of
 from dolfrac.model.solution import Solution
-from dolfrac.schrodinger.solver import Schrodinger
-from dolfrac.spaces.resolution import load_warnings
-from dolfrac.systems.system import Solver
+from dolfrac.systems.solver import Solver, Workspace
 
 
 def discretize(problem: Problem, method: Method | None = None, *, tol: float = 1e-6) -> Discretization:
     """Turn `problem` into a symmetric positive definite system, without solving it. Collective."""
     method = checked_method(problem, method, tol)
-    with parallel.computation(problem._comm):
-        discretization = _discretized(problem, method, tol)
-    warn(discretization._warnings)
+    laplacian = laplacian_of(problem)
+    with parallel.computation(laplacian.comm):
+        discretization = _discretized(problem, laplacian, method, tol)
+        warn((*discretization.space.fresh_warnings, *discretization.warnings))
     return discretization
 
 
@@ -34,8 +37,8 @@ def solve(
     solver: Solver | None = None,
     *,
     tol: float = 1e-6,
-    exact: Any = None,
-    probes: Any = (),
+    exact: FunctionLike | None = None,
+    probes: ArrayLike = (),
 ) -> Solution:
     """Solve `problem`. Collective.
 
@@ -53,55 +56,56 @@ def solve(
     """
     method = checked_method(problem, method, tol)
     solver = Classical() if solver is None else solver
-    if isinstance(solver, type) or not hasattr(solver, "_solve"):
+    if isinstance(solver, type) or not hasattr(solver, "solve"):
         raise InputError(f"solver must be dolfrac.Classical() or dolfrac.Schrodinger(), not {solver!r}.")
-    exact = None if exact is None else problem._datum(exact, "exact")
-    comm = problem._comm
+    laplacian = laplacian_of(problem)
+    known, comm = None if exact is None else laplacian.function(exact, "exact", problem.s), laplacian.comm
     with parallel.computation(comm):
         parallel.require_same_on_all_ranks(
-            comm, "settings", (problem.s, problem.operator, problem.degree, problem._box, method, solver, tol)
+            comm, "settings", (problem.s, problem.operator, problem.degree, laplacian.box, method, solver, tol)
         )
         start = time.perf_counter()
-        discretization = _discretized(problem, method, tol)
-        if isinstance(solver, Schrodinger):
-            discretization = discretization._with_matrix(sines=solver.engine != "circuit")
-        space = discretization._space
+        discretization = _discretized(problem, laplacian, method, tol).meeting(solver.need)
+        operator, space = PreparedOperator(discretization.operator, solver, tol, Workspace()), discretization.space
+        warnings = discretization.warnings
         sample = space.sampler(probes)  # a misplaced probe is found before the solve
         assembled = time.perf_counter()
-        result = solver._solve(discretization._system, tol)
+        result = operator.solve(discretization.load)
         solved = time.perf_counter()
-        energy = space.energy(discretization._load, result.trace)
+        energy = space.energy(discretization.load, result.trace)
         if not math.isfinite(energy):
             raise InputError("The integral of f u is beyond the range of floating point. Rescale f, or the domain.")
-        warnings = (*discretization._warnings, *result.warnings)
-        if problem.operator == "spectral":
-            warnings += space.rounding_warnings(result.trace, problem.s, tol)
+        warnings += operator.warnings(result)
         report = {
             "schema": 1,
             "operator": problem.operator,
-            "method": method._name,
-            "solver": solver._name,
+            "method": method.name,
+            "solver": solver.name,
             "s": problem.s,
             "tol": float(tol),
             "ranks": comm.size,
             "unknowns": space.size,
-            "system_unknowns": discretization._system.whole_size,
+            "system_unknowns": discretization.system.whole_size,
             "energy": energy,
             "probes": sample(result.trace).tolist(),
-            **({} if exact is None else {"l2_error": space.l2_error(result.trace, exact)}),
+            **({} if known is None else {"l2_error": space.l2_error(result.trace, known)}),
             "seconds": comm.bcast({"assemble": assembled - start, "solve": solved - assembled}),
             "warnings": [*space.warnings, *warnings],
-            **discretization._report,
+            **operator.discrete.report,
             **result.report,
         }
-        solution = Solution(problem, discretization, result, report)
+        solution = Solution(problem, laplacian, operator.discrete, result, report)
     warn((*space.fresh_warnings, *warnings))
     return solution
 
 
-def _discretized(problem: Problem, method: Method, tol: float) -> Discretization:
-    found = method._discretize(problem, tol)
-    return replace(found, _warnings=(*found._warnings, *load_warnings(found._space, problem._f)))
+def _discretized(problem: Problem, laplacian: FractionalLaplacian, method: Method, tol: float) -> Discretization:
+    f = laplacian.function(problem.f, "f", problem.s)
+    return Discretization(method.discretize(laplacian, problem.s, tol, laplacian.should_avoid_grid(f)), f)
+
+
+def default_method(domain: Domain, kind: Kind) -> Method:
+    return Nonlocal() if kind == "integral" and cell_dimension(domain) < 3 else Extension()
 
 
 def checked_method(problem: Problem, method: Method | None, tol: float) -> Method:
@@ -110,7 +114,7 @@ def checked_method(problem: Problem, method: Method | None, tol: float) -> Metho
         raise InputError(f"problem must be a dolfrac.Problem, not {type(problem).__name__}.")
     checks.number("tol", tol, 0, 1)
     if method is None:
-        return Nonlocal() if problem.operator == "integral" and cell_dimension(problem.domain) < 3 else Extension()
-    if isinstance(method, type) or not hasattr(method, "_discretize"):
+        return default_method(problem.domain, problem.operator)
+    if isinstance(method, type) or not hasattr(method, "discretize"):
         raise InputError(f"method must be an object such as dolfrac.Extension(), not {method!r}.")
     return method

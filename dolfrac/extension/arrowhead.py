@@ -11,6 +11,7 @@ Eliminating the others leaves the integral operator on the trace, applied by one
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -22,16 +23,18 @@ from dolfrac.core import linalg
 from dolfrac.core.parallel import Array
 from dolfrac.extension.enlarged import Enlarged
 from dolfrac.extension.modes import Modes
+from dolfrac.model.operator import DiscreteOperator
 from dolfrac.spaces.cylinder_function import CylinderFunction
 from dolfrac.systems.preconditioners import fractional_inverse
+from dolfrac.systems.solver import Result
 from dolfrac.systems.system import LinearSystem, MatrixSystem
 
 
 class ArrowheadSystem(LinearSystem):
     """Scaled to a unit diagonal. Outside the domain, the row of the trace is a row of the identity."""
 
-    def __init__(self, enlarged: Enlarged, load: Array, modes: Modes) -> None:
-        self.comm, self._enlarged, self._load, self._modes = enlarged.inner.comm, enlarged, load, modes
+    def __init__(self, enlarged: Enlarged, modes: Modes) -> None:
+        self.comm, self._enlarged, self._modes = enlarged.inner.comm, enlarged, modes
         self.width = len(modes.shifts)
         self.size = enlarged.size * self.width
         rates = modes.shifts**-0.5
@@ -57,12 +60,11 @@ class ArrowheadSystem(LinearSystem):
         space = self._enlarged.space
         diagonal = np.outer(linalg.diagonal(space.stiffness), np.diag(self._mass_y))
         scaling = (diagonal + np.outer(linalg.diagonal(space.mass), np.diag(self._stiffness_y))) ** -0.5
-        scaling[:, 0] *= self._spread(np.ones(len(self._load)))
+        scaling[:, 0] *= self._spread(np.ones(len(self._enlarged.inner.order)))
         return scaling
 
-    @cached_property
-    def rhs(self) -> Array:
-        return (self._scaling * np.outer(self._spread(self._load), np.eye(self.width)[0])).ravel()
+    def rhs(self, load: Array) -> Array:
+        return (self._scaling * np.outer(self._spread(load), np.eye(self.width)[0])).ravel()
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
@@ -84,7 +86,7 @@ class ArrowheadSystem(LinearSystem):
     def trace(self, x: Array) -> Array:
         return linalg.multiplier(self._enlarged.restriction)(super().trace(x))
 
-    def layered(self, x: Array) -> CylinderFunction:
+    def on_cylinder(self, x: Array) -> CylinderFunction:
         columns = x.reshape(-1, self.width) * self._scaling @ self._to_modes.T
         return CylinderFunction(self._enlarged.space, columns, self._modes.profiles, self._modes.heights())
 
@@ -114,12 +116,26 @@ class ArrowheadSystem(LinearSystem):
         return multiply
 
     def condensed(self) -> tuple[LinearSystem, linalg.Map]:
+        return self._condensed
+
+    @cached_property
+    def _condensed(self) -> tuple[LinearSystem, linalg.Map]:
         inner = self._enlarged.inner
         multiply = self._enlarged.diagonalised(self._modes) or self._sparse_operator()
-        matrix = linalg.shell(self.comm, len(self._load), multiply)
+        matrix = linalg.shell(self.comm, len(inner.order), multiply)
         inverse = partial(fractional_inverse, inner, self._modes.basis.s)
 
         def expand(u: Array) -> Array:
             return (self._others(self._spread(u)) / np.where(self._scaling > 0, self._scaling, 1)).ravel()
 
-        return MatrixSystem(self.comm, matrix, self._load, inner.order, inverse=inverse), expand
+        return MatrixSystem(self.comm, matrix, inner.order, inverse=inverse), expand
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class IntegralExtension(DiscreteOperator):
+    """The integral operator by extension."""
+
+    system: ArrowheadSystem
+
+    def extension(self, result: Result) -> CylinderFunction:
+        return self.system.on_cylinder(result.coefficients())

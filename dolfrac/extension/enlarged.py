@@ -38,7 +38,7 @@ class Enlarged:
             grading = Grading.around_box(box, s)
             tails = [grading.steps(h, grading.reach) for h in steps]
             self.grids = [
-                np.r_[a - t[::-1], box._grid(k), b + t]
+                np.r_[a - t[::-1], box.nodes(k), b + t]
                 for k, ((a, b), t) in enumerate(zip(box.bounds, tails, strict=True))
             ]
             self._margins = [len(tail) for tail in tails]

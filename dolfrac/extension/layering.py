@@ -1,17 +1,17 @@
 """What finite elements and finite differences for the extension share: the y direction, and the system."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from dolfrac.core import checks, parallel
 from dolfrac.core.errors import InputError
-from dolfrac.extension import partition, systems
+from dolfrac.core.report import Report
+from dolfrac.extension import partition, spectral
 from dolfrac.extension.basis import Basis
 from dolfrac.extension.modes import Interval, Modes, extension_constant
-from dolfrac.model.discretization import Discretization
-from dolfrac.model.problem import Problem
+from dolfrac.model.operator import DiscreteOperator
 from dolfrac.spaces.space import Space
 
 _MAX_LAYERS = {"geometric": 100, "graded": 4096, "uniform": 4096}
@@ -27,7 +27,7 @@ class Layering:
     height: float | None = None
     assembly: str = "modes"
 
-    _name: ClassVar[str]
+    name: ClassVar[str]
     _basis: ClassVar[type[Basis]] = Basis
     _y_meshes: ClassVar[tuple[str, ...]] = ("geometric", "graded", "uniform")
 
@@ -51,16 +51,17 @@ class Layering:
                 "Use y_mesh='graded' or 'uniform', or assembly='modes'."
             )
 
-    def _on_space(self, problem: Problem, space: Space, tol: float) -> Discretization:
-        """The spectral operator."""
+    def _spectral(self, space: Space, s: float, tol: float) -> DiscreteOperator:
         spectrum = space.spectrum(sharp=self != type(self)())
         across = max(space.tensor_grid.box.cells) if space.tensor_grid else round(space.size ** (1 / space.dim)) + 1
         most = min(max(32, across), 1024) if self.assembly == "cylinder" else None
-        modes = parallel.on_root(space.comm, lambda: self._modes(problem.s, spectrum, tol / 2, most))
+        modes = parallel.on_root(space.comm, lambda: self._modes(s, spectrum, tol / 2, most))
         report, warnings = self._assess(modes, spectrum, tol)
-        return replace(
-            systems.discretization(space, problem._f, modes, self.assembly), _report=report, _warnings=warnings
-        )
+        if space.gridless:
+            operator: DiscreteOperator = spectral.without_grid(space.gridless, modes, self.assembly, tol / 2)
+        else:
+            operator = spectral.on_space(space, modes, self.assembly, tol / 2)
+        return replace(operator, report=report, warnings=warnings)
 
     def _gamma(self, s: float) -> float:
         return 1.0 if self.y_mesh == "uniform" else float(self.gamma or partition.default_gamma(s))
@@ -70,7 +71,7 @@ class Layering:
             return partition.geometric(s, spectrum, tol, self.layers, self.height)
         return partition.graded(s, spectrum, tol, self._gamma(s), self.layers, self.height, most_layers, self._basis)
 
-    def _assess(self, modes: Modes, spectrum: Interval, tol: float) -> tuple[dict[str, Any], tuple[str, ...]]:
+    def _assess(self, modes: Modes, spectrum: Interval, tol: float) -> tuple[Report, tuple[str, ...]]:
         """The report's entry, and a warning if the y direction misses `tol`."""
         errors, nodes, s = modes.errors(spectrum), modes.basis.nodes, modes.basis.s
         entry = {
@@ -107,4 +108,4 @@ class Layering:
                     f"Rounding in the cylinder's matrix may cost a relative error of {rounding:.0e}, because "
                     f"the first layer is {nodes[1]:.1e} thick. assembly='modes' does not suffer from that."
                 )
-        return {self._name: entry}, tuple(warnings)
+        return {self.name: entry}, tuple(warnings)

@@ -1,16 +1,17 @@
 """The methods `Extension` and `FiniteDifference`."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from dolfrac.core import parallel
 from dolfrac.core.errors import InputError
-from dolfrac.extension.arrowhead import ArrowheadSystem
+from dolfrac.extension.arrowhead import ArrowheadSystem, IntegralExtension
 from dolfrac.extension.basis import Differences
 from dolfrac.extension.enlarged import Enlarged
 from dolfrac.extension.layering import Layering
 from dolfrac.mesh.box import cell_dimension
-from dolfrac.model.discretization import Discretization
-from dolfrac.model.problem import Problem
+from dolfrac.model.laplacian import FractionalLaplacian, Kind
+from dolfrac.model.operator import DiscreteOperator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,33 +32,37 @@ class Extension(Layering):
             same discretisation decoupled in y, which is faster and far better conditioned.
     """
 
-    _name = "extension"
+    name = "extension"
+    kinds: ClassVar[tuple[Kind, ...]] = ("spectral", "integral")
 
-    def _discretize(self, problem: Problem, tol: float, gridless: bool = False) -> Discretization:
-        if problem.operator == "spectral":
-            return self._on_space(problem, problem._space(gridless=gridless), tol)
+    def suits(self, laplacian: FractionalLaplacian) -> bool:
+        return True
+
+    def discretize(
+        self, laplacian: FractionalLaplacian, s: float, tol: float, gridless: bool = False
+    ) -> DiscreteOperator:
+        if laplacian.kind == "spectral":
+            return self._spectral(laplacian.space(gridless=gridless), s, tol)
         # Extend over nearly all of space, and hold U = 0 at y = 0 outside the domain.
         if self.y_mesh != "geometric":
             raise InputError(
                 "The extension for the integral operator spans too many scales for P1 layers in y. "
                 "Leave y_mesh, gamma and assembly at their defaults."
             )
-        if cell_dimension(problem.domain) > (3 if problem._box else 2):
+        if cell_dimension(laplacian.domain) > (3 if laplacian.box else 2):
             raise InputError(
                 "The integral operator is available on boxes in up to 3 dimensions, and on flat meshes in up "
                 "to 2. For this domain, use the spectral operator."
             )
-        space = problem._mesh_space(simplices=not problem._box)
-        load = space.load(problem._f)
-        enlarged = Enlarged(space, problem.s)
+        space = laplacian.mesh_space(simplices=not laplacian.box)
+        enlarged = Enlarged(space, s)
         spectrum = enlarged.spectrum()
-        modes = parallel.on_root(space.comm, lambda: self._modes(problem.s, spectrum, tol / 2))
+        modes = parallel.on_root(space.comm, lambda: self._modes(s, spectrum, tol / 2))
         report, warnings = self._assess(modes, spectrum, tol)
         warnings += enlarged.warnings
         report["extension"] |= {"enlarged_unknowns": enlarged.size, "split_quadrilaterals": space.split}
-        system = ArrowheadSystem(enlarged, load, modes)
-        return Discretization(
-            system, space, load, report, warnings, lambda result: system.layered(result.coefficients())
+        return IntegralExtension(
+            space=space, s=s, system=ArrowheadSystem(enlarged, modes), report=report, warnings=warnings
         )
 
 
@@ -69,13 +74,19 @@ class FiniteDifference(Layering):
     mass matrix, whose condition number would be 3^d. Between the nodes, u is multilinear.
     """
 
-    _name = "difference"
+    name = "difference"
+    kinds: ClassVar[tuple[Kind, ...]] = ("spectral",)
     _basis = Differences
     _y_meshes = ("graded", "uniform")
 
-    def _discretize(self, problem: Problem, tol: float, gridless: bool = False) -> Discretization:
-        if not problem._box or problem.operator != "spectral" or not problem._plain:
+    def suits(self, laplacian: FractionalLaplacian) -> bool:
+        return bool(laplacian.box and laplacian.kind == "spectral" and laplacian.is_plain)
+
+    def discretize(
+        self, laplacian: FractionalLaplacian, s: float, tol: float, gridless: bool = False
+    ) -> DiscreteOperator:
+        if not self.suits(laplacian):
             raise InputError(
                 "Finite differences solve for the plain spectral operator on a Box. Use the extension method."
             )
-        return self._on_space(problem, problem._space(lumped=True, gridless=gridless), tol)
+        return self._spectral(laplacian.space(lumped=True, gridless=gridless), s, tol)

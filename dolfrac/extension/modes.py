@@ -14,7 +14,7 @@ from scipy.special import ellipj, ellipkm1
 
 from dolfrac.core.parallel import Array
 from dolfrac.extension.basis import Basis
-from dolfrac.systems.system import response
+from dolfrac.systems.shifted import response
 
 type Interval = tuple[float, float]
 

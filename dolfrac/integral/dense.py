@@ -33,7 +33,7 @@ class DenseSystem(LinearSystem):
         rounding: What cancellation may have cost the worst diagonal entry, relative to it.
     """
 
-    def __init__(self, space: MeshSpace, load: Array, s: float, tol: float) -> None:
+    def __init__(self, space: MeshSpace, s: float, tol: float) -> None:
         comm = space.comm
         points, cells, labels = space.whole_mesh()
         points = np.pad(points, ((0, 0), (0, 2 - points.shape[1])))
@@ -44,7 +44,6 @@ class DenseSystem(LinearSystem):
         self._own = parallel.own_slice(comm, space.size)
         self._target = np.argsort(self._source)[canonical[np.searchsorted(order[canonical], space.order)]]
         super().__init__(comm, order[self._source[self._own]])
-        self.rhs = self._from_space(load)
         self._space, self._s = space, s
 
         with parallel.raise_on_all_ranks(comm):
@@ -52,18 +51,18 @@ class DenseSystem(LinearSystem):
         self.rounding = parallel.max_over_ranks(comm, rounding)
         _symmetrise(comm, self._entries)
         self._entries = self._entries.astype(PETSc.ScalarType, copy=False)
-        sizes = (len(self.rhs), space.size)
+        sizes = (len(self.order), space.size)
         self.matrix = PETSc.Mat().createDense((sizes, sizes), array=self._entries.T, comm=comm)
 
-    def _from_space(self, values: Array) -> Array:
-        return linalg.gather_vector(self.comm, values)[self._source[self._own]]
+    def rhs(self, load: Array) -> Array:
+        return linalg.gather_vector(self.comm, load)[self._source[self._own]]
 
     def trace(self, x: Array) -> Array:
         return linalg.gather_vector(self.comm, x)[self._target]
 
     def preconditioner(self) -> linalg.Map:
         inverse = fractional_inverse(self._space, self._s)
-        return lambda residual: self._from_space(inverse(self.trace(residual)))
+        return lambda residual: self.rhs(inverse(self.trace(residual)))
 
     def nonzeros(self) -> int:
         return self.size**2

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 from dolfrac.core.errors import InputError
 from dolfrac.mesh.box import cell_dimension
-from dolfrac.model.discretization import Discretization
-from dolfrac.model.problem import Problem
+from dolfrac.model.laplacian import FractionalLaplacian, Kind
+from dolfrac.model.operator import DiscreteOperator
 
 
 @dataclass(frozen=True)
@@ -16,28 +16,33 @@ class Nonlocal:
     Quadrilaterals are split. The matrix is dense; on a Box it is Toeplitz, and is applied by FFT.
     """
 
-    _name: ClassVar[str] = "nonlocal"
+    name: ClassVar[str] = "nonlocal"
+    kinds: ClassVar[tuple[Kind, ...]] = ("integral",)
 
-    def _discretize(self, problem: Problem, tol: float, gridless: bool = False) -> Discretization:
-        if problem.operator != "integral":
+    def suits(self, laplacian: FractionalLaplacian) -> bool:
+        return laplacian.kind == "integral"
+
+    def discretize(
+        self, laplacian: FractionalLaplacian, s: float, tol: float, gridless: bool = False
+    ) -> DiscreteOperator:
+        if laplacian.kind != "integral":
             raise InputError(
                 "The nonlocal method discretises the integral operator, which is not the spectral one. "
                 "Use operator='integral' (--operator integral), or the extension method."
             )
-        if cell_dimension(problem.domain) > 2:
-            cure = "Use the extension method" if problem._box else "For this mesh, use the spectral operator"
+        if cell_dimension(laplacian.domain) > 2:
+            cure = "Use the extension method" if laplacian.box else "For this mesh, use the spectral operator"
             raise InputError(f"The nonlocal method works on flat domains in one and two dimensions. {cure}.")
         from dolfrac.integral import dense, toeplitz  # Numba
 
-        space = problem._mesh_space(simplices=True)
+        space = laplacian.mesh_space(simplices=True)
         if not space.box:
             dense.require_room(space)
-        load = space.load(problem._f)
         system: dense.DenseSystem | toeplitz.ToeplitzSystem
         if space.box:
-            system = toeplitz.ToeplitzSystem(space, space.box, load, problem.s, tol / 2)
+            system = toeplitz.ToeplitzSystem(space, space.box, s, tol / 2)
         else:
-            system = dense.DenseSystem(space, load, problem.s, tol / 2)
+            system = dense.DenseSystem(space, s, tol / 2)
 
         cause = (
             f"Cancellation on thin cells, or at s near 0 or 1, costs the nonlocal matrix about {system.rounding:.0e}"
@@ -47,4 +52,4 @@ class Nonlocal:
             raise InputError(f"{cause} of its accuracy, which would ruin it. {cure}")
         warnings = (f"{cause} in relative accuracy, which misses tol={tol:g}. {cure}",) * bool(system.rounding > tol)
         entry = {"matrix": "toeplitz" if space.box else "dense", "split_quadrilaterals": space.split}
-        return Discretization(system, space, load, {"nonlocal": entry}, warnings)
+        return DiscreteOperator(space=space, s=s, system=system, report={self.name: entry}, warnings=warnings)

@@ -27,9 +27,9 @@ class ToeplitzSystem(LinearSystem):
         rounding: What cancellation in the entries may cost the solution, relative to it.
     """
 
-    def __init__(self, space: MeshSpace, box: Box, load: Array, s: float, tol: float) -> None:
+    def __init__(self, space: MeshSpace, box: Box, s: float, tol: float) -> None:
         super().__init__(space.comm, space.order)
-        self.rhs, self._space, self._s = load, space, s
+        self._space, self._s = space, s
         self._distributed_grid = distributed_grid = space.distributed_grid
         self._lengths = [scipy.fft.next_fast_len(2 * count, real=True) for count in box.cells]
         self._stencil, rounding = stencil(box, s, tol)
@@ -44,7 +44,10 @@ class ToeplitzSystem(LinearSystem):
         )
         symbol = symbol.reshape(len(symbol), -1)
         self._symbol = symbol[:, parallel.own_slice(self.comm, symbol.shape[1])].copy()
-        self.matrix = linalg.shell(self.comm, len(load), self._multiply, self._rows)
+        self.matrix = linalg.shell(self.comm, len(space.order), self._multiply, self._rows)
+
+    def rhs(self, load: Array) -> Array:
+        return load
 
     def _multiply(self, x: Array) -> Array:
         last = len(self._lengths) - 1

@@ -36,14 +36,15 @@ class Attachments:
     labels: Array | None = None
     origin: Origin | None = None
     generation: int = 0  # how many times it was cut
+    cut_at: tuple[int, int] | None = None  # checksums of the local coordinates of its parent and itself, then
 
 
 def attach(mesh: Mesh, extras: Attachments) -> None:
-    mesh._dolfrac = extras
+    mesh.dolfrac_attachments = extras
 
 
 def attachments(mesh: Mesh) -> Attachments:
-    return getattr(mesh, "_dolfrac", Attachments())
+    return getattr(mesh, "dolfrac_attachments", Attachments())
 
 
 def node_labels(mesh: Mesh) -> Array:

@@ -75,7 +75,7 @@ class Box:
         """The DOLFINx mesh, on which f may be a UFL expression or a Function. Collective."""
         if self.dim > 3:
             raise InputError(f"DOLFINx meshes have at most 3 dimensions, and this box has {self.dim}.")
-        mesh = tensor_mesh(parallel.persistent_comm(self.comm), [self._grid(axis) for axis in range(self.dim)])
+        mesh = tensor_mesh(parallel.persistent_comm(self.comm), [self.nodes(axis) for axis in range(self.dim)])
         self._placement = Placement(mesh)
         return mesh
 
@@ -88,12 +88,12 @@ class Box:
             )
 
     @property
-    def _triangles(self) -> dolfinx.mesh.Mesh:
+    def halved_mesh(self) -> dolfinx.mesh.Mesh:
         """The mesh of a rectangle with each cell halved. It is made directly, since boxes can be large."""
         if self._halved and not self._halved[1].moved():
             return self._halved[0]
         comm = parallel.persistent_comm(self.comm)
-        mesh = tensor_mesh(comm, [self._grid(0), self._grid(1)], halved=True)
+        mesh = tensor_mesh(comm, [self.nodes(0), self.nodes(1)], halved=True)
         made = mesh.topology.original_cell_index - 2 * parallel.own_slice(comm, math.prod(self.cells)).start
         box = weakref.proxy(self)  # no cycle, which would hold on to communicators
 
@@ -109,7 +109,8 @@ class Box:
         self._halved = mesh, Placement(mesh)
         return mesh
 
-    def _grid(self, axis: int) -> Array:
+    def nodes(self, axis: int) -> Array:
+        """The coordinates of the nodes along one axis."""
         return np.linspace(*self.bounds[axis], self.cells[axis] + 1)
 
 

@@ -1,5 +1,7 @@
 """Meshes made from a user's: a tagged part of it, or its cells as straight simplices."""
 
+import weakref
+import zlib
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,15 @@ from dolfrac.mesh.cells import coordinate_count, geometry_element
 from dolfrac.mesh.distribute import create_mesh
 from dolfrac.mesh.tags import marked, tag_members
 
+# A region keeps its whole mesh alive, so the id of that is not reused.
+_REGIONS = weakref.WeakValueDictionary[tuple[int, int], Mesh]()
+
 
 def region_mesh(mesh: Mesh, region: Any) -> Mesh:
-    """The cells that carry a tag, as a mesh of their own. Collective."""
+    """The cells that carry a tag, as a mesh of their own. Collective.
+
+    While that mesh is in use and no node has moved, the same region gives it again, so that solutions share it.
+    """
     tdim = mesh.topology.dim
     cells = marked(mesh, region, tdim)
     if cells is None:
@@ -24,8 +32,16 @@ def region_mesh(mesh: Mesh, region: Any) -> Mesh:
     cells = cells[cells < mesh.topology.index_map(tdim).size_local]
     if not mesh.comm.allreduce(len(cells)):
         raise InputError("No cell carries the tag of the region. Check its number.")
-    nodes = mesh.geometry.dofmaps[0].shape[1]
-    return _derived(mesh, cells, mesh.topology.cell_name(), geometry_element(mesh).degree, np.arange(nodes)[None], ())
+    key = id(mesh), zlib.crc32(np.ascontiguousarray(cells, np.int64))
+    made = _REGIONS.get(key)
+    if mesh.comm.allreduce(made is None or _checksums(mesh, made) != attachments(made).cut_at) or made is None:
+        nodes, degree = np.arange(mesh.geometry.dofmaps[0].shape[1]), geometry_element(mesh).degree
+        made = _REGIONS[key] = _derived(mesh, cells, mesh.topology.cell_name(), degree, nodes[None], ())
+    return made
+
+
+def _checksums(whole: Mesh, part: Mesh) -> tuple[int, int]:
+    return zlib.crc32(whole.geometry.x), zlib.crc32(part.geometry.x)
 
 
 def simplicial(mesh: Mesh) -> Mesh:
@@ -70,6 +86,7 @@ def _derived(mesh: Mesh, cells: Array, kind: str, degree: int, children: Array, 
             labels=labels,
             origin=origin,
             generation=old.generation + 1,
+            cut_at=_checksums(mesh, result),
         ),
     )
     return result

@@ -9,6 +9,7 @@ import ufl
 
 from dolfrac.core import checks, parallel
 from dolfrac.core.parallel import Array, Comm
+from dolfrac.mesh import dolfinx_internals
 
 _BYTES_A_CELL = {1: 600, 2: 1000, 3: 1500}  # for the mesh, the matrices and a solve
 _FEW_CELLS = 16  # a rank; graph partitioners fail on fewer
@@ -34,7 +35,7 @@ def create_mesh(
 
     def stay(_comm: Comm, _parts: int, _kinds: Any, blocks: list[Array]) -> Any:
         count = len(blocks[0]) // len(basix.geometry(basix.CellType[kind]))
-        return dolfinx.graph.adjacencylist(np.full((count, 1), comm.rank, dtype=np.int32))._cpp_object
+        return dolfinx_internals.partition(np.full((count, 1), comm.rank, dtype=np.int32))
 
     spread = partition and comm.allreduce(len(cells)) >= _FEW_CELLS * comm.size
     partitioner = None if spread or comm.size == 1 else stay

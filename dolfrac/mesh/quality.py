@@ -77,7 +77,7 @@ def _examine(mesh: Mesh) -> tuple[str, ...]:
     vertices = topology.connectivity(topology.dim, 0).array.reshape(-1, corners)[: len(cells)]
     shapes = _shapes(element, points, cells, labels[vertices])
     counts = facet_sums(mesh)
-    sums = np.array([facet_sums(mesh, component.T) for component in folds.tensor_grid(shapes)])
+    sums = np.array([facet_sums(mesh, component.T) for component in folds.sides(shapes)])
     _refuse_folds(mesh.comm, shapes, folds.folded(counts, sums)[facets])
     return _seam_warnings(mesh.comm, shapes, (counts == 1)[facets])
 
@@ -124,7 +124,7 @@ def check_connections(points: Array, block: Block) -> tuple[str, ...]:
             f"{counts.max()} cells share a facet near {_first(_centres(shapes, (counts == counts.max())[facets]))}. "
             "Cells overlap or branch there; mesh the domain again."
         )
-    sums = np.array([np.bincount(numbers, component.ravel()) for component in folds.tensor_grid(shapes)])
+    sums = np.array([np.bincount(numbers, component.ravel()) for component in folds.sides(shapes)])
     _refuse_folds(MPI.COMM_SELF, shapes, folds.folded(counts, sums)[facets])
     return _seam_warnings(MPI.COMM_SELF, shapes, (counts == 1)[facets])
 

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfrac.core import checks
 from dolfrac.core.errors import InputError
 from dolfrac.core.parallel import Array
+from dolfrac.mesh import dolfinx_internals
 from dolfrac.mesh.attachments import UNNUMBERED, attachments
 
 
@@ -47,6 +48,6 @@ def marked(mesh: Mesh, tags: Any, dim: int) -> Array | None:
     """The local entities of a pair (MeshTags, numbers), or None if `tags` is no such pair."""
     if not (isinstance(tags, tuple) and len(tags) == 2 and isinstance(tags[0], MeshTags)):
         return None
-    if tags[0].dim != dim or tags[0].topology is not mesh.topology._cpp_object:
+    if tags[0].dim != dim or not dolfinx_internals.belongs_to(tags[0], mesh):
         raise InputError(f"The MeshTags must mark entities of dimension {dim} of the problem's own mesh.")
     return tags[0].indices[np.isin(tags[0].values, tags[1])]

@@ -1,6 +1,7 @@
 """A solved problem."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -8,19 +9,32 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfrac.core import checks
+from dolfrac.core import checks, parallel
 from dolfrac.core.errors import InputError, warn
 from dolfrac.core.parallel import Array
+from dolfrac.core.report import Report
+from dolfrac.data.types import FunctionLike
 from dolfrac.mesh.box import Box
-from dolfrac.model.discretization import Discretization
+from dolfrac.model.laplacian import FractionalLaplacian
+from dolfrac.model.operator import DiscreteOperator
 from dolfrac.model.problem import Problem
 from dolfrac.output import files, pictures
 from dolfrac.spaces.cylinder_function import CylinderFunction
 from dolfrac.spaces.mesh_space import MeshSpace
 from dolfrac.spaces.sampling import as_points
-from dolfrac.systems.system import Result
+from dolfrac.spaces.space import Values
+from dolfrac.systems.solver import Result
 
 _MAX_SLICE = (100_000, 512)  # cells along a side of a slice in one dimension, and in two
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteSolution:
+    """What dolfrac's own studies need of a solution. `values` are this rank's unknowns of the operator's space."""
+
+    laplacian: FractionalLaplacian
+    operator: DiscreteOperator
+    values: Values
 
 
 class Solution:
@@ -33,14 +47,18 @@ class Solution:
     """
 
     def __init__(
-        self, problem: Problem, discretization: Discretization, result: Result, report: dict[str, Any]
+        self,
+        problem: Problem,
+        laplacian: FractionalLaplacian,
+        operator: DiscreteOperator,
+        result: Result,
+        report: Report,
     ) -> None:
         self.problem = problem
         self.report = report
-        self.schrodinger = result.emulation
-        self._discretization = discretization
-        self._result = result
-        self._space = discretization._space
+        self.schrodinger = result.run
+        self.discrete = DiscreteSolution(laplacian, operator, result.trace)
+        self._result, self._space = result, operator.space
         if isinstance(self._space, MeshSpace):
             _ = self.u  # made now, so that one rank alone may look at it
 
@@ -59,10 +77,12 @@ class Solution:
         warn(self._moved())
         return self._extension(points)
 
-    def l2_error(self, exact: Any) -> float:
+    def l2_error(self, exact: FunctionLike) -> float:
         """The L2 distance to `exact`, which may take any form that f may."""
         warn(self._moved())
-        return self._space.l2_error(self._result.trace, self.problem._datum(exact, "exact"))
+        return self._space.l2_error(
+            self._result.trace, self.discrete.laplacian.function(exact, "exact", self.problem.s)
+        )
 
     def slice(self, axes: Sequence[int] = (0, 1), at: Any = None) -> fem.Function:
         """u on a Box along one or two `axes`, counted from 0, through the point `at`, by default the centre."""
@@ -122,15 +142,13 @@ class Solution:
 
     @cached_property
     def _extension(self) -> CylinderFunction:
-        if self._discretization._extend is None:
-            raise InputError(f"The {self.report['method']} method has no extension in y. Use Extension().")
-        return self._discretization._extend(self._result)
+        return self.discrete.operator.extension(self._result)
 
 
 def slice_place(problem: Problem, axes: Any, at: Any) -> tuple[list[int], Array]:
     """Check the axes and the point of a slice, and fill in the defaults. Collective."""
-    box = problem._box
-    if not box:
+    box = problem.domain
+    if not isinstance(box, Box):
         raise InputError("Slices are taken of boxes. For a mesh, save u and slice it in ParaView.")
     axes = range(min(box.dim, 2)) if axes is None else np.ravel(axes).tolist()
     axes = [checks.integer("An axis, counted from 0,", axis, 0, box.dim - 1) for axis in axes]
@@ -138,7 +156,7 @@ def slice_place(problem: Problem, axes: Any, at: Any) -> tuple[list[int], Array]
         raise InputError(f"A slice needs one axis, or two different ones, not {len(axes)}.")
     low, high = np.transpose(box.bounds)
     at = (low + high) / 2 if at is None else np.ravel(at)
-    at = as_points(problem._comm, [np.repeat(at, box.dim) if len(at) == 1 else at], box.dim)[0]
+    at = as_points(parallel.persistent_comm(box.comm), [np.repeat(at, box.dim) if len(at) == 1 else at], box.dim)[0]
     if (at < low).any() or (at > high).any():
         raise InputError("The point of the slice lies outside the box. Choose one inside.")
     return axes, at

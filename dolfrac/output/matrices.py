@@ -27,7 +27,7 @@ _PETSC_MATRIX, _PETSC_VECTOR = 1211216, 1211214
 _INTEGER, _SCALAR = (np.dtype(kind).newbyteorder(">") for kind in (PETSc.IntType, PETSc.ScalarType))
 
 
-def save(path: str | PathLike[str], system: LinearSystem, keep: Collection[Path] = ()) -> None:
+def save(path: str | PathLike[str], system: LinearSystem, rhs: Array, keep: Collection[Path] = ()) -> None:
     """Write A and b in the order of `to_scipy`, but over none of the inputs `keep`. Collective."""
     target = writable(system.comm, path, ENDINGS, keep)
     as_text, entries = target.suffix.lower() == ".mtx", system.nonzeros()
@@ -40,7 +40,7 @@ def save(path: str | PathLike[str], system: LinearSystem, keep: Collection[Path]
     if not as_text and entries > np.iinfo(PETSc.IntType).max:
         raise InputError(f"This PETSc cannot count the {entries:,} entries of the matrix. Save it as .mtx.")
     with staged(system.comm, target) as scratch:
-        (_matrix_market if as_text else _petsc)(scratch, system)
+        (_matrix_market if as_text else _petsc)(scratch, system, system.whole(rhs))
 
 
 @contextmanager
@@ -56,7 +56,7 @@ def _appended(comm: Comm, path: Path) -> Iterator[BinaryIO | None]:
             yield file
 
 
-def _matrix_market(path: Path, system: LinearSystem) -> None:
+def _matrix_market(path: Path, system: LinearSystem, rhs: Array) -> None:
     """The lower triangle of A, and b in a file of its own."""
     from scipy.io import mmwrite
 
@@ -68,7 +68,6 @@ def _matrix_market(path: Path, system: LinearSystem) -> None:
                 lower = sp.tril(strip, first, format="coo")
                 file.write(_lines(sp.coo_array((lower.data, (lower.row + first, lower.col)), (system.size,) * 2)))
                 first, count = first + strip.shape[0], count + lower.nnz
-    rhs = system.whole_rhs()
     with _appended(system.comm, path) as file:
         if file:
             banner, sizes = "%%MatrixMarket matrix coordinate real symmetric\n%", f"\n{first} {first} {count}\n"
@@ -89,7 +88,7 @@ def _lines(entries: sp.coo_array) -> bytes:
     return text.read()
 
 
-def _petsc(path: Path, system: LinearSystem) -> None:
+def _petsc(path: Path, system: LinearSystem, rhs: Array) -> None:
     """A header, the rows' lengths, all columns and all values; then a header and b."""
     comm, size = system.comm, system.size
     lengths: list[Array] = []
@@ -103,7 +102,6 @@ def _petsc(path: Path, system: LinearSystem) -> None:
         with _appended(comm, path) as file:
             if file:
                 file.write(strip.data.astype(_SCALAR).tobytes())
-    rhs = system.whole_rhs()
     with _appended(comm, path) as file:
         if file:
             file.write(np.array([_PETSC_VECTOR, size], _INTEGER).tobytes() + rhs.astype(_SCALAR).tobytes())

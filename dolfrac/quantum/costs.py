@@ -15,17 +15,21 @@ from dolfrac.model.discretization import Discretization
 from dolfrac.schrodinger.algorithm import Circuit
 from dolfrac.schrodinger.parameters import check_recovery
 from dolfrac.schrodinger.solver import Schrodinger, checked_bounds
-from dolfrac.systems.separable import SeparableSystem
+from dolfrac.spaces.separable_space import Products, SeparableSpace
+from dolfrac.systems.kronecker import Kronecker
+from dolfrac.systems.solver import Workspace
 from dolfrac.systems.system import LinearSystem
 
 
 def costs(discretization: Discretization, solver: Schrodinger, tol: float, gates: bool = True) -> dict[str, Any]:
     """Probabilities assume that the parameters resolve the wave, as chosen ones do. Collective."""
-    system = discretization._system
+    system, load, gridless = discretization.system, discretization.load, discretization.space.gridless
     low, high = bounds = checked_bounds(system)
     warp = solver._choose(bounds, tol)
     check_recovery(warp)
-    gain, trace = _separable_norms(system) if isinstance(system, SeparableSystem) else _norms(system)
+    gain, trace = (
+        _separable_norms(gridless, system.kronecker, load) if gridless and system.kronecker else _norms(system, load)
+    )
     # At p >= recover_at the wave is e^-p (x, T b), and the state began as the profile times (0, T b).
     ratio = (gain / warp.T) ** 2
     chances = {"p": warp.measured_share() * (1 + ratio), "block": ratio / (1 + ratio), "trace": trace}
@@ -34,7 +38,7 @@ def costs(discretization: Discretization, solver: Schrodinger, tol: float, gates
 
     circuit = None
     if system.kronecker or inputs.is_small(system):
-        circuit = Circuit(inputs.of_system(system, leading_term=True), warp, rounds, system.comm, {})
+        circuit = Circuit(inputs.of_system(system, load, leading_term=True), warp, rounds, system.comm, {})
     alpha = circuit._inputs.A.alpha if circuit else high
     per_run = circuit._degree if circuit else signal.degree(math.pi / warp.spacing * (alpha * warp.T + 0.5) + 0.5)
     counts = circuit._counts[0] if circuit and gates and not missing_packages() else None
@@ -60,28 +64,27 @@ def _no_state() -> InputError:
     return InputError("f is 0, which is no quantum state. Give another f.")
 
 
-def _norms(system: LinearSystem) -> tuple[float, float]:
+def _norms(system: LinearSystem, load: Array) -> tuple[float, float]:
     """|x| / |b|, and the probability that the projection on u succeeds."""
-    comm, result = system.comm, Classical()._solve(system, 1e-7)
-    x, u, b = (parallel.norm(comm, values) for values in (result.coefficients(), result.trace, system.rhs))
+    comm, result = system.comm, Classical().solve(system, load, 1e-7, Workspace())
+    x, u, b = (parallel.norm(comm, values) for values in (result.coefficients(), result.trace, system.rhs(load)))
     if not b:
         raise _no_state()
     return x / b, (u / x / parallel.max_over_ranks(comm, np.linalg.norm(system.readout(), axis=1))) ** 2
 
 
-def _separable_norms(system: SeparableSystem) -> tuple[float, float]:
-    space, structure = system.space, system.kronecker
+def _separable_norms(space: SeparableSpace, structure: Kronecker, load: Products) -> tuple[float, float]:
     low, high = space.spectrum()
     eigenvalues = np.geomspace(low, high, 40 + int(12 * math.log(high / low)))
     scale = np.linalg.norm(structure.source)
     solutions = np.array([structure.solve(eigenvalue, structure.source / scale) for eigenvalue in eigenvalues])
     size = np.abs(solutions).max()
-    f = space.unweighted(system.load)
+    f = space.unweighted(load)
 
     def mean(values: Array) -> float:
         return space.mean(f, f.filtered(*_exponential_sum(eigenvalues, values)))
 
-    b = space.mean(system.load, system.load)
+    b = space.mean(load, load)
     if not b > 0:
         raise _no_state()
     x = mean(((solutions / size) ** 2).sum(axis=1))

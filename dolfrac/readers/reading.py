@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh
 from dolfrac.core import checks, parallel
 from dolfrac.core.errors import InputError, warn
 from dolfrac.core.parallel import Comm
-from dolfrac.mesh import subdivision
+from dolfrac.mesh import quality, subdivision
 from dolfrac.mesh.attachments import Attachments, attach
 from dolfrac.mesh.cells import RawMesh, fingerprints
 from dolfrac.mesh.distribute import create_mesh, require_room
@@ -61,6 +61,7 @@ def read_mesh(
     mesh = create_mesh(comm, kind, degree, cells, points)
     extras = comm.bcast(extras)
     attach(mesh, extras)
+    quality.mark_checked(mesh)
     warn(extras.warnings)
     return mesh
 

@@ -12,14 +12,15 @@ from dolfrac.core.parallel import Array
 from dolfrac.schrodinger.algorithm import Circuit
 from dolfrac.schrodinger.outcome import Outcome
 from dolfrac.schrodinger.warp import Warp
+from dolfrac.spaces.space import Values
 from dolfrac.systems.system import LinearSystem
 
 
-def evolve(system: LinearSystem, warp: Warp, rounds: int, shots: int | None, seed: int | None) -> Outcome:
+def evolve(system: LinearSystem, load: Values, warp: Warp, rounds: int, shots: int | None, seed: int | None) -> Outcome:
     """Rank 0 simulates. Collective."""
     require_extra()
-    comm = system.comm
-    circuit = Circuit(inputs.of_system(system), warp, rounds, comm, warp.report())
+    comm, rhs = system.comm, system.rhs(load)
+    circuit = Circuit(inputs.of_system(system, load), warp, rounds, comm, warp.report())
 
     def simulate() -> tuple[Array, float, dict[str, Any], Array | None]:
         wave = circuit._wave(circuit._evolved)
@@ -33,8 +34,8 @@ def evolve(system: LinearSystem, warp: Warp, rounds: int, shots: int | None, see
 
     amplitudes, success, report, samples = parallel.on_root(comm, simulate)
     # The state was normalised by the norms of the profile and of T b, which are known.
-    scale = math.exp(warp.recovery_point) * warp.profile_norm() * warp.T * parallel.norm(comm, system.rhs)
+    scale = math.exp(warp.recovery_point) * warp.profile_norm() * warp.T * parallel.norm(comm, rhs)
     x = np.empty(system.size)
     x[system.permutation()] = scale / signal.AMPLITUDE * amplitudes
-    start = sum(comm.allgather(len(system.rhs))[: comm.rank])
-    return Outcome(x[start : start + len(system.rhs)], success, {"circuit": report}, circuit=circuit, samples=samples)
+    start = sum(comm.allgather(len(rhs))[: comm.rank])
+    return Outcome(x[start : start + len(rhs)], success, {"circuit": report}, circuit=circuit, samples=samples)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dolfrac.core import checks, linalg
+from dolfrac.core import checks
 from dolfrac.core.parallel import Array
 from dolfrac.schrodinger import hamiltonian
 from dolfrac.schrodinger.outcome import Outcome
@@ -26,9 +26,15 @@ class Emulation:
     """
 
     def __init__(
-        self, system: LinearSystem, warp: Warp, outcome: Outcome, report: dict[str, Any], warnings: tuple[str, ...]
+        self,
+        system: LinearSystem,
+        rhs: Array,
+        warp: Warp,
+        outcome: Outcome,
+        report: dict[str, Any],
+        warnings: tuple[str, ...],
     ) -> None:
-        self._system, self._warp, self._x = system, warp, outcome.x
+        self._system, self._rhs, self._warp, self._x = system, rhs, warp, outcome.x
         self.circuit, self.samples = outcome.circuit, outcome.samples
         self.T, self.L, self.R, self.Np = warp.T, warp.L, warp.R, warp.Np
         self.report, self.warnings = report, list(warnings)
@@ -36,7 +42,7 @@ class Emulation:
     @cached_property
     def x(self) -> Array:
         """The real part of the first block of e^p v(T, p), at the first grid point p >= recover_at."""
-        return linalg.gather_vector(self._system.comm, self._x)[self._system.permutation()]
+        return self._system.whole(self._x)
 
     @property
     def p(self) -> Array:
@@ -51,16 +57,16 @@ class Emulation:
     @property
     def H1(self) -> sp.csr_array:
         """The Hermitian part of the augmented matrix [[-A, I/T], [0, 0]]."""
-        return hamiltonian.split(self._system.to_scipy()[0], self.T)[0]
+        return hamiltonian.split(self._system.to_scipy(), self.T)[0]
 
     @property
     def H2(self) -> sp.csr_array:
         """Its other part, divided by i."""
-        return hamiltonian.split(self._system.to_scipy()[0], self.T)[1]
+        return hamiltonian.split(self._system.to_scipy(), self.T)[1]
 
     def hamiltonian(self) -> sp.csr_array:
         """diag(mu) (x) H1 - I (x) H2."""
-        H1, H2 = hamiltonian.split(self._system.to_scipy()[0], self.T)
+        H1, H2 = hamiltonian.split(self._system.to_scipy(), self.T)
         checks.require_memory(80.0 * H1.nnz * self.Np, "The whole Hamiltonian", "Use H1, H2 and mu.")
         return hamiltonian.of_modes(H1, H2, self.mu)
 
@@ -68,5 +74,5 @@ class Emulation:
         """The wave v(t, p), complex, of shape (Np, 2n): a row for each grid point."""
         size = float(self._system.size)
         checks.require_memory(size * (160 * self.Np + 40 * size), "The whole wave", "Use a smaller problem.")
-        matrix, rhs = self._system.to_scipy()
+        matrix, rhs = self._system.to_scipy(), self._system.whole(self._rhs)
         return hamiltonian.state(matrix.toarray(), np.asarray(rhs), self._warp, checks.number("t", t))

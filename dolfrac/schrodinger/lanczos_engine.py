@@ -30,7 +30,7 @@ class _Part:
     uncertainty: float = 0.0
 
 
-def evolve(system: LinearSystem, warp: Warp, bounds: tuple[float, float]) -> Outcome:
+def evolve(system: LinearSystem, rhs: Array, warp: Warp, bounds: tuple[float, float]) -> Outcome:
     """Emulate the system one diagonal block at a time. Collective."""
     comm, tol = system.comm, warp.tol
     accuracy = max(1e-13, tol / 100 if warp.Np > 2**16 else min(tol / 100, 1e-9))
@@ -38,13 +38,13 @@ def evolve(system: LinearSystem, warp: Warp, bounds: tuple[float, float]) -> Out
         response = Response(warp, bounds[1], accuracy)
     # Four times the bound on the steps of conjugate gradients.
     budget = min(_MAX_STEPS, 400 + round(2 * math.sqrt(bounds[1] / bounds[0]) * math.log(40 / tol)))
-    x, whole = np.zeros_like(system.rhs), parallel.norm(comm, system.rhs)
+    x, whole = np.zeros_like(rhs), parallel.norm(comm, rhs)
     success, steps, doubt = 0.0, 0, 0.0
     with progress(comm, "Emulating", system.size) as advance:
         for block, rows in system.blocks():
-            size, scale = block.getSize()[0], parallel.norm(comm, system.rhs[rows])
+            size, scale = block.getSize()[0], parallel.norm(comm, rhs[rows])
             if scale > 0:
-                b = system.rhs[rows] / scale
+                b = rhs[rows] / scale
                 most = min(budget, size) if size <= _RESCUE else budget
                 part = None if size <= _EXHAUST else _krylov(block, b, response, tol / 20, most, advance)
                 if part is None or (part.uncertainty > tol / 20 and size <= _RESCUE):

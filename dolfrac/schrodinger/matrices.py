@@ -13,7 +13,7 @@ from dolfrac.core.parallel import Array, Comm
 from dolfrac.systems.system import MatrixSystem
 
 
-def as_system(A: Any, b: Any, comm: Comm) -> MatrixSystem:
+def as_system(A: Any, b: Any, comm: Comm) -> tuple[MatrixSystem, Array]:
     """Check that A is real, finite and symmetric and that b fits it. Collective."""
     comm = parallel.persistent_comm(A.comm.tompi4py() if isinstance(A, PETSc.Mat) else comm)
     if isinstance(b, PETSc.Vec):
@@ -45,7 +45,7 @@ def as_system(A: Any, b: Any, comm: Comm) -> MatrixSystem:
     if skew.norm(PETSc.NormType.INFINITY) > 1e-12 * matrix.norm(PETSc.NormType.INFINITY):
         raise InputError("A is not symmetric. Give a symmetric positive definite matrix, such as A'A with A'b.")
     own = np.arange(*matrix.getOwnershipRange())
-    return MatrixSystem(comm, matrix, rhs.ravel()[own], own)
+    return MatrixSystem(comm, matrix, own), rhs.ravel()[own]
 
 
 def _numbers(values: Any, name: str) -> Array:

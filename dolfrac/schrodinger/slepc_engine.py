@@ -47,10 +47,10 @@ class _ExponentialStep:
             ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
 
 
-def evolve(system: LinearSystem, warp: Warp, bounds: tuple[float, float]) -> Outcome:
+def evolve(system: LinearSystem, rhs: Array, warp: Warp, bounds: tuple[float, float]) -> Outcome:
     """Deal the modes out to the ranks, each of which holds the whole matrix. Collective."""
     comm, size = system.comm, system.size
-    matrix, b = linalg.gather(system.matrix), linalg.gather_vector(comm, system.rhs)
+    matrix, b = linalg.gather(system.matrix), linalg.gather_vector(comm, rhs)
     work = (matrix.nnz + 60 * size) * warp.Np / 4 * math.pi / warp.spacing * bounds[1] * warp.T / comm.size
     if work > _MAX_WORK:
         raise InputError(
@@ -63,7 +63,7 @@ def evolve(system: LinearSystem, warp: Warp, bounds: tuple[float, float]) -> Out
     H1, H2 = hamiltonian.split(matrix, warp.T)
     # H2 is imaginary, so the modes -mu and mu are conjugate: those up to mu = 0 determine all.
     mu = warp.mu[: warp.Np // 2 + 1]
-    scale = parallel.norm(comm, system.rhs)
+    scale = parallel.norm(comm, rhs)
     start = np.r_[np.zeros(size), b / scale]
     batches = np.array_split(np.arange(len(mu)), min(len(mu), max(comm.size, len(mu) * 4 * size // _BATCH)))
     modes, drift = np.zeros((len(mu), size), dtype=complex), 0.0

@@ -1,7 +1,7 @@
 """The `Schrodinger` solver, and `schrodingerize` for any matrix."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from mpi4py import MPI
 
@@ -16,7 +16,9 @@ from dolfrac.schrodinger.matrices import as_system
 from dolfrac.schrodinger.outcome import Outcome
 from dolfrac.schrodinger.parameters import Parameters, check_recovery, check_size
 from dolfrac.schrodinger.warp import Warp
-from dolfrac.systems.system import LinearSystem, Result
+from dolfrac.spaces.space import Values
+from dolfrac.systems.solver import Result, SystemNeed, Workspace
+from dolfrac.systems.system import LinearSystem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +46,7 @@ class Schrodinger(Parameters):
     shots: int | None = None
     seed: int | None = None
 
-    _name: ClassVar[str] = "schrodinger"
+    name: ClassVar[str] = "schrodinger"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -57,8 +59,12 @@ class Schrodinger(Parameters):
         if self.seed is not None and not self.shots:
             raise InputError("seed has no effect without shots. Give both, or neither.")
 
-    def _solve(self, system: LinearSystem, tol: float) -> Result:
-        comm, bounds = system.comm, checked_bounds(system)
+    @property
+    def need(self) -> SystemNeed:
+        return "matrix" if self.engine == "circuit" else "blocks"
+
+    def solve(self, system: LinearSystem, load: Values, tol: float, workspace: Workspace) -> Result:
+        comm, bounds, rhs = system.comm, checked_bounds(system), system.rhs(load)
         kappa = bounds[1] / bounds[0]
         reference = None
         # The error of u can exceed that of x, so the choice is checked and, if need be, made again.
@@ -68,9 +74,9 @@ class Schrodinger(Parameters):
             if self.engine == "slepc" or (self.engine == "lanczos" and system.whole_size == system.size):
                 check_size(warp, kappa)
             check_recovery(warp)
-            outcome = self._evolve(system, warp, bounds)
+            outcome = self._evolve(system, load, warp, bounds)
             if reference is None:
-                reference = Classical()._solve(system, max(tol / 100, 1e-12)).trace
+                reference = Classical().solve(system, load, max(tol / 100, 1e-12), workspace).trace
             trace = system.trace(outcome.x)
             error = parallel.norm(comm, trace - reference) / (parallel.norm(comm, reference) or 1.0)
             culprits = self._culprits(warp, bounds, tol)
@@ -85,7 +91,7 @@ class Schrodinger(Parameters):
                 raise ConvergenceError(f"{missed}. Rounding limits it at kappa = {kappa:.1e}: loosen tol.")
             reason = "; ".join(culprits) or f"leave {' and '.join(given)} to be chosen"
             warnings = (f"{missed}: {reason}.", *warnings)
-        elif (stray := _stray_share(system, warp, outcome)) > max(10 * tol, 1e-2):
+        elif (stray := _stray_share(comm, rhs, warp, outcome)) > max(10 * tol, 1e-2):
             cure = "Use a larger L, and a larger Np if that is given"
             warnings = (
                 f"x meets tol where it is recovered, but the wave wraps round into p > {warp.recover_at:g}. So "
@@ -101,24 +107,25 @@ class Schrodinger(Parameters):
             "error_vs_classical": error,
             **outcome.report,
         }
-        emulation = Emulation(system, warp, outcome, report, warnings)
+        emulation = Emulation(system, rhs, warp, outcome, report, warnings)
         return Result(trace, lambda: outcome.x, {"schrodinger": report}, warnings, emulation)
 
-    def _evolve(self, system: LinearSystem, warp: Warp, bounds: tuple[float, float]) -> Outcome:
-        if parallel.norm(system.comm, system.rhs) == 0:
-            return Outcome(np.zeros_like(system.rhs), 0.0)
+    def _evolve(self, system: LinearSystem, load: Values, warp: Warp, bounds: tuple[float, float]) -> Outcome:
+        rhs = system.rhs(load)
+        if parallel.norm(system.comm, rhs) == 0:
+            return Outcome(np.zeros_like(rhs), 0.0)
         if self.engine == "circuit":
             from dolfrac.schrodinger import circuit_engine
 
-            return circuit_engine.evolve(system, warp, self.rounds, self.shots, self.seed)
-        return (lanczos_engine if self.engine == "lanczos" else slepc_engine).evolve(system, warp, bounds)
+            return circuit_engine.evolve(system, load, warp, self.rounds, self.shots, self.seed)
+        return (lanczos_engine if self.engine == "lanczos" else slepc_engine).evolve(system, rhs, warp, bounds)
 
 
-def _stray_share(system: LinearSystem, warp: Warp, outcome: Outcome) -> float:
+def _stray_share(comm: parallel.Comm, rhs: parallel.Array, warp: Warp, outcome: Outcome) -> float:
     """The part of a successful state that is not e^-p x. x is read at one p, but a measurement takes them all."""
     if not outcome.success_probability:
         return 0.0
-    gain = parallel.norm(system.comm, outcome.x) / parallel.norm(system.comm, system.rhs)
+    gain = parallel.norm(comm, outcome.x) / parallel.norm(comm, rhs)
     return 1 - warp.measured_share() * (gain / warp.T) ** 2 / outcome.success_probability
 
 
@@ -146,10 +153,10 @@ def schrodingerize(
         options: The arguments of `Schrodinger`.
     """
     solver, tol = Schrodinger(**options), checks.number("tol", tol, 0, 1)
-    system = as_system(A, b, comm)
+    system, rhs = as_system(A, b, comm)
     with parallel.computation(system.comm):
-        result = solver._solve(system, tol)
-    emulation: Emulation = result.emulation
+        result = solver.solve(system, rhs, tol, Workspace())
+    emulation = cast(Emulation, result.run)
     _ = emulation.x  # gathered now, so that one rank alone may look at it
     warn(result.warnings)
     return emulation

@@ -55,7 +55,7 @@ class GridSpace(Space):
     @cached_property
     def points(self) -> Array:
         index = np.unravel_index(self.order, self.tensor_grid.shape)
-        return np.column_stack([self.tensor_grid.box._grid(axis)[i + 1] for axis, i in enumerate(index)])
+        return np.column_stack([self.tensor_grid.box.nodes(axis)[i + 1] for axis, i in enumerate(index)])
 
     def _product(self, stiff_axis: int) -> sp.csr_array:
         what = f"A matrix with {self.tensor_grid.couplings():.3g} entries"

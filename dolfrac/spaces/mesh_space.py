@@ -60,7 +60,7 @@ class MeshSpace(Space):
         if box:
             box.require_unmoved()
             self.split = simplices and box.dim == 2
-            self.mesh = box._triangles if self.split else box.mesh
+            self.mesh = box.halved_mesh if self.split else box.mesh
         else:
             mesh: Any = domain
             seams = quality.check_mesh(mesh)
@@ -68,6 +68,7 @@ class MeshSpace(Space):
             self.mesh = simplicial(mesh) if simplices else mesh
             self.warnings = quality.with_seams(attachments(self.mesh).warnings, seams)
             self.fresh_warnings = quality.unsaid(self.warnings, attachments(mesh).warnings)
+        self.sources = attachments(self.mesh).sources
         self.dim, self.placement = coordinate_count(self.mesh), Placement(self.mesh)
         self.V = fem.functionspace(self.mesh, ("Lagrange", self.degree))
         self.labels = input_nodes(self.V)

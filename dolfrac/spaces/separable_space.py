@@ -53,6 +53,10 @@ class SeparableSpace(Space):
         )
         self.size = math.prod(tensor_grid.shape)
 
+    @property
+    def gridless(self) -> "SeparableSpace":
+        return self
+
     def products(self, values: Values) -> Products:
         return values
 

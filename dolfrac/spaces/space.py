@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -13,6 +15,9 @@ from dolfrac.data.functions import InputFunction
 from dolfrac.mesh.placement import Placement
 from dolfrac.spaces.distributed_grid import DistributedGrid
 from dolfrac.spaces.tensor_grid import TensorGrid
+
+if TYPE_CHECKING:
+    from dolfrac.spaces.separable_space import SeparableSpace
 
 type Values = Any  # this rank's entries of a vector, or whatever stands for them where there is no grid
 
@@ -26,6 +31,7 @@ class Space:
         placement: Tells whether its mesh has moved since it was made.
         tensor_grid: The structure of a box whose matrices sines diagonalise, or None.
         warnings: Those of the mesh; `fresh_warnings` are the ones that reading it did not give already.
+        sources: The files that its mesh came from.
     """
 
     comm: Comm
@@ -36,6 +42,12 @@ class Space:
     tensor_grid: TensorGrid | None = None
     warnings: tuple[str, ...] = ()
     fresh_warnings: tuple[str, ...] = ()
+    sources: tuple[Path, ...] = ()
+
+    @property
+    def gridless(self) -> "SeparableSpace | None":
+        """The space itself, if its functions are sums of products and have no values on a grid."""
+        return None
 
     @cached_property
     def points(self) -> Array:
@@ -69,6 +81,16 @@ class Space:
             # if the y direction is right far below the spectrum too, on the scale of a single side.
             low = min(self.tensor_grid.symbols(axis)[0][0] for axis in range(self.dim)) / 2
         return low, high
+
+    def solve_mass(self, load: Array) -> Array:
+        """The function with that load: the L2 projection."""
+        return self._mass_inverse(load)
+
+    @cached_property
+    def _mass_inverse(self) -> linalg.Map:
+        if self.tensor_grid:
+            return self.distributed_grid.sine_filter(np.ones_like)
+        return linalg.jacobi_solver(self.mass)
 
     def rounding_warnings(self, values: Values, s: float, tol: float) -> tuple[str, ...]:
         """A warning if the rounding of the stiffness matrix may cost this spectral solution more than `tol`."""

@@ -50,7 +50,7 @@ class TensorGrid:
 
     def rule(self, axis: int, count: int) -> tuple[Array, Array, sp.csr_array]:
         """`count` Gauss points a cell, or with 0 the nodes; weights for the mean; and the interior hats there."""
-        grid, cells = self.box._grid(axis), self.box.cells[axis]
+        grid, cells = self.box.nodes(axis), self.box.cells[axis]
         if not count:
             return grid[1:-1], np.full(cells - 1, 1 / cells), sp.eye_array(cells - 1, format="csr")
         t, weights = np.polynomial.legendre.leggauss(count)

@@ -9,17 +9,15 @@ from typing import Any
 
 import ufl
 
-from dolfrac.classical.solver import Classical
 from dolfrac.core import tables
 from dolfrac.core.errors import DolfracError, DolfracWarning, InputError, warn
 from dolfrac.data.functions import InputFunction
+from dolfrac.drivers import registry
 from dolfrac.drivers.pipeline import checked_method, solve
-from dolfrac.extension.method import Extension, FiniteDifference
-from dolfrac.integral.method import Nonlocal
 from dolfrac.mesh.attachments import attachments
-from dolfrac.model.problem import Problem
+from dolfrac.mesh.box import dimension
+from dolfrac.model.problem import Problem, laplacian_of
 from dolfrac.model.solution import Solution
-from dolfrac.schrodinger.solver import Schrodinger
 from dolfrac.spaces.assembly import integral
 
 _EMULATED = 300_000  # larger systems are not Schrödingerized, unless that solver is asked for by name
@@ -79,7 +77,7 @@ def compare(
         probes: Points at which each row reports u.
     """
     checked_method(problem, None, tol)
-    if problem._box and problem._box.dim > 3:
+    if dimension(problem.domain) > 3:
         raise InputError("Distances need a mesh, so compare works in up to 3 dimensions. Use solve or estimate.")
     solutions: dict[Key, Solution] = {}
     rows, skipped, failures = [], [], []
@@ -89,17 +87,13 @@ def compare(
         except InputError as error:
             skipped.append({"operator": operator, "method": "any method", "solver": "any solver", "reason": str(error)})
             continue
-        variant.__dict__["_region"] = problem._region  # one mesh of the region for all
-        for method in methods or (
-            Nonlocal(),
-            Extension(),
-            *[FiniteDifference()] * bool(problem._box and problem._plain),
-        ):
-            if isinstance(method, Nonlocal if operator == "spectral" else FiniteDifference):
+        known_methods = (registry.method_class(name)() for name in registry.METHODS)
+        for method in methods or [each for each in known_methods if each.suits(laplacian_of(variant))]:
+            if operator not in method.kinds:
                 continue
             size = 0
-            for solver in solvers or (Classical(), Schrodinger()):
-                key = operator, method._name, solver._name
+            for solver in solvers or [registry.solver_class(name)() for name in registry.SOLVERS]:
+                key = operator, method.name, solver.name
                 names = dict(zip(("operator", "method", "solver"), key, strict=True))
                 if size > _EMULATED and not solvers:
                     skipped.append(names | {"reason": f"{size:,} unknowns take long to emulate. Ask for that solver."})
@@ -127,7 +121,7 @@ def _row(solution: Solution) -> dict[str, Any]:
     report = solution.report
     kept = ("unknowns", "system_unknowns", "energy", "probes", "l2_error", "warnings")
     row = {name: report[name] for name in kept if name in report}
-    return row | {"nonzeros": solution._discretization._system.nonzeros(), "seconds": sum(report["seconds"].values())}
+    return row | {"nonzeros": solution.discrete.operator.system.nonzeros(), "seconds": sum(report["seconds"].values())}
 
 
 def _distance(key: Key, solution: Solution, earlier: dict[Key, Solution]) -> dict[str, Any]:

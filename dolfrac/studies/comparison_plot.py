@@ -72,14 +72,14 @@ def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solutio
         for unused in panels:
             unused.set_axis_off()
 
-    figures.save(first._space.comm, path, (4.7 * columns, 8), draw)
+    figures.save(first.discrete.laplacian.comm, path, (4.7 * columns, 8), draw)
 
 
 def _canvas(solution: "Solution") -> tuple[Array, Array, Array, Frame]:
     """Points to draw at, intervals or triangles between them, those on the boundary, and the points' frame."""
-    space = MeshSpace(solution.problem._domain)
+    space = MeshSpace(solution.discrete.laplacian.box or solution.discrete.laplacian.mesh())
     if space.box and space.dim == 3:
-        x, y = np.meshgrid(space.box._grid(0), space.box._grid(1), indexing="ij")
+        x, y = np.meshgrid(space.box.nodes(0), space.box.nodes(1), indexing="ij")
         points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, np.mean(space.box.bounds[2]))])
         first = np.arange(x.size).reshape(x.shape)[:-1, :-1].reshape(-1, 1)
         cells = first + [0, x.shape[1], 1, x.shape[1] + 1]

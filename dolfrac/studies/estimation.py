@@ -11,12 +11,16 @@ from dolfrac.circuits.gates import missing_packages
 from dolfrac.classical.boxes import exponential_times
 from dolfrac.core import checks, parallel
 from dolfrac.core.errors import DolfracError, InputError, warn
+from dolfrac.core.report import Report
 from dolfrac.data.separation import separated
 from dolfrac.drivers.pipeline import checked_method
 from dolfrac.extension.method import Extension, FiniteDifference
 from dolfrac.integral.method import Nonlocal
 from dolfrac.mesh.box import Box
-from dolfrac.model.problem import Problem
+from dolfrac.model.discretization import Discretization
+from dolfrac.model.laplacian import FractionalLaplacian
+from dolfrac.model.operator import Method
+from dolfrac.model.problem import Problem, laplacian_of
 from dolfrac.quantum.costs import costs
 from dolfrac.schrodinger.solver import Schrodinger
 from dolfrac.spaces.tensor_grid import TensorGrid
@@ -44,8 +48,9 @@ class Estimate:
     def __init__(self, problem: Problem, solver: Schrodinger, tol: float, layering: dict[str, Any]) -> None:
         self._problem, self._solver, self._tol, self._layering = problem, solver, tol, layering
         self.report = report = self._figures(problem, gates=True)
-        box, fit = problem._box, []
-        if box and "paper_formulas" in report and separated(problem._f.source):
+        self._laplacian = laplacian = laplacian_of(problem)
+        box, fit = laplacian.box, []
+        if box and laplacian.can_avoid_grid(laplacian.function(problem.f, "f", problem.s)):
             finest = min(max(max(box.cells), 32), 256)
             sizes = [finest // 4, finest // 2, finest]
             found = [self._figures(self._resized(box.dim, n))["systems"] for n in sizes]
@@ -65,7 +70,7 @@ class Estimate:
         ]
 
     def _resized(self, dim: int, cells: int) -> Problem:
-        box = self._problem._box
+        box = self._laplacian.box
         assert box
         bounds = box.bounds if dim == box.dim else [box.bounds[0]] * dim
         try:
@@ -75,45 +80,48 @@ class Estimate:
                 "The plot varies d, so f must not name single coordinates. Write it with prod or sum."
             ) from None
 
-    def _methods(self, problem: Problem) -> dict[str, Any]:
-        if problem.operator == "integral":
+    def _methods(self, laplacian: FractionalLaplacian) -> dict[str, Method]:
+        if laplacian.kind == "integral":
             return {"nonlocal": Nonlocal()}
-        box = problem._box
+        box = laplacian.box
         layering: dict[str, Any] = {
             "y_mesh": "graded",
             **({"layers": min(max(box.cells), _MAX_LAYERS)} if box else {}),
         } | self._layering
         methods = {"paper": Extension(assembly="cylinder", **layering), "modes": Extension()}
-        return methods | ({"difference": FiniteDifference(**layering)} if box and problem._plain else {})
+        return methods | ({"difference": FiniteDifference(**layering)} if box and laplacian.is_plain else {})
 
     def _figures(self, problem: Problem, gates: bool = False) -> dict[str, Any]:
-        box, tol = problem._box, self._tol
+        laplacian, tol = laplacian_of(problem), self._tol
+        box, f = laplacian.box, laplacian.function(problem.f, "f", problem.s)
         if box and box.dim > _MAX_DIM:
             raise InputError(f"Above {_MAX_DIM} dimensions, success probabilities underflow. Use fewer.")
         systems, skipped, classical, failures = {}, {}, {}, []
-        for name, method in self._methods(problem).items():
+        for name, method in self._methods(laplacian).items():
             try:
-                with parallel.computation(problem._comm):
-                    discretization = method._discretize(problem, tol, gridless=True)
+                with parallel.computation(laplacian.comm):
+                    discretization = Discretization(
+                        method.discretize(laplacian, problem.s, tol, laplacian.can_avoid_grid(f)), f
+                    )
                     row = costs(discretization, self._solver, tol, gates)
             except DolfracError as error:
                 skipped[name] = str(error)
                 failures.append(error)
                 continue
-            (entry,) = discretization._report.values()
+            (entry,) = discretization.operator.report.values()
             systems[name] = {key: entry[key] for key in ("layers", "modes", "y_error") if key in entry} | row
             # Conjugate gradients: the textbook bound on the iterations, each a product and five vector operations.
             iterations = math.ceil(math.sqrt(row["kappa"]) * math.log(2 / tol) / 2)
-            work = 2 * discretization._system.nonzeros() + 10 * row["unknowns"]
+            work = 2 * discretization.system.nonzeros() + 10 * row["unknowns"]
             classical[f"cg_{name}"] = {"iterations": iterations, "flops": iterations * work}
-            if name == "modes" and not discretization._system.kronecker:
+            if name == "modes" and not discretization.system.kronecker:
                 # About six cycles a mode, each worth six products; the set-up is not counted.
                 classical["multigrid"] = {"flops": 6 * 6 * work}
         if not systems:
             raise failures[-1]
-        report = {"schema": 1, "operator": problem.operator, "s": problem.s, "tol": tol, "systems": systems}
-        if box and problem.operator == "spectral" and problem._plain:
-            classical |= _structured(box, len(separated(problem._f.source) or ()), tol)
+        report: Report = {"schema": 1, "operator": problem.operator, "s": problem.s, "tol": tol, "systems": systems}
+        if box and problem.operator == "spectral" and laplacian.is_plain:
+            classical |= _structured(box, len(separated(f.source) or ()), tol)
             report |= {"dim": box.dim, "cells": list(box.cells), "paper_formulas": _formulas(box.dim, max(box.cells))}
         best = min(classical, key=lambda name: classical[name]["flops"])
         return report | {"skipped": skipped, "classical": classical, "best_classical": best}
@@ -125,13 +133,13 @@ class Estimate:
         """Save a picture of the costs against d and h, and of where they cross. Collective."""
         from dolfrac.studies import cost_plot
 
-        box = self._problem._box
+        box = self._laplacian.box
         if not box or "exponents" not in self.report:
             raise InputError("The plot varies d and h, so it needs the spectral operator on a box, with a separable f.")
         here = min(box.dim, 24), min(max(box.cells), 256)
         dims, sizes = sorted({*range(1, 13), 14, 16, 20, 24, here[0]}), sorted({8, 16, 32, 64, 128, here[1]})
         grid = {(d, n): self._figures(self._resized(d, n)) for d in dims for n in sizes}
-        cost_plot.plot(self._problem._comm, path, grid, here)
+        cost_plot.plot(self._laplacian.comm, path, grid, here)
 
 
 def estimate(

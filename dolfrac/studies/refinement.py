@@ -18,15 +18,17 @@ from dolfrac.core.parallel import Array
 from dolfrac.data import transfer
 from dolfrac.data.functions import InputFunction
 from dolfrac.drivers.pipeline import solve
+from dolfrac.mesh import quality
+from dolfrac.mesh.attachments import attachments
 from dolfrac.mesh.box import Box
 from dolfrac.mesh.halving import halved
-from dolfrac.model.discretization import Method
+from dolfrac.model.operator import Method
 from dolfrac.model.problem import Problem
 from dolfrac.model.solution import Solution
 from dolfrac.spaces.assembly import integral
 from dolfrac.spaces.mesh_space import MeshSpace
 from dolfrac.studies import rates
-from dolfrac.systems.system import Solver
+from dolfrac.systems.solver import Solver
 
 _DEGREE_ACROSS_KINKS = {1: 40, 2: 17, 3: 9}  # of the quadrature on cells that another mesh's edges cross
 
@@ -78,7 +80,7 @@ class Study:
             )
             axes.grid(alpha=0.3)
 
-        figures.save(self.solutions[0].problem._comm, path, (7, 5), draw)
+        figures.save(self.solutions[0].discrete.laplacian.comm, path, (7, 5), draw)
 
 
 def study(
@@ -101,8 +103,8 @@ def study(
     """
     checks.integer("levels", levels, 2 if exact is not None else 3, 30)
     # The finest comes first, so that one too large is refused at once.
-    problems = [problem(k) if callable(problem) else _refined(problem, k) for k in reversed(range(levels))]
     with warnings.catch_warnings(action="ignore", category=DolfracWarning):
+        problems = [problem(k) if callable(problem) else _refined(problem, k) for k in reversed(range(levels))]
         solutions = [solve(each, method, solver, tol=tol, exact=exact) for each in problems][::-1]
     reports = [solution.report for solution in solutions]
     h = _sizes(solutions)
@@ -111,7 +113,7 @@ def study(
     fitted: list[float] = []
     if exact is not None:
         errors = fitted = [report["l2_error"] for report in reports]
-    elif all(isinstance(solution._space, MeshSpace) for solution in solutions):
+    elif all(isinstance(solution.discrete.operator.space, MeshSpace) for solution in solutions):
         halving = np.allclose(h[:-1] / h[1:], 2)
         distance = cache(lambda coarse, fine: _distance(solutions[coarse], solutions[fine], halving))
         errors[:-1] = [distance(k, levels - 1) for k in range(levels - 1)]
@@ -129,12 +131,14 @@ def study(
         }
         for k, report in enumerate(reports)
     ]
-    found = list(dict.fromkeys(message for report in reports for message in report["warnings"]))
+    found: list[str] = []
+    for report in reports:
+        found += quality.unsaid(tuple(report["warnings"]), tuple(found))
     if fitted and 0 < min(fitted) < tol * solutions[0].l2_error(0):
         found.append(f"The finest errors are as small as tol={tol:g}, which bends the rates. Use a smaller tol.")
     if not shrinking:
         found.append("h does not shrink from each level to the next, so rates are missing. Make each level finer.")
-    warn(found)
+    warn(quality.unsaid(tuple(found), attachments(solutions[0].problem.domain).warnings))
     summary = {key: reports[0][key] for key in ("schema", "operator", "method", "solver", "s", "tol")}
     summary |= {"against": "the finest level" if exact is None else "the exact solution", "levels": rows}
     energies = rates.errors_of_numbers(h, np.array([report["energy"] for report in reports])) if shrinking else []
@@ -144,7 +148,7 @@ def study(
 
 def _sizes(solutions: list[Solution]) -> Array:
     """h for each level. On meshes it follows the number of cells, which is steadier than the largest of them."""
-    if all(solution.problem._box for solution in solutions):
+    if all(solution.discrete.laplacian.box for solution in solutions):
         return np.array([_size(solution) for solution in solutions])
     topologies = [solution.u.function_space.mesh.topology for solution in solutions]
     counts = np.array([topology.index_map(topology.dim).size_global for topology in topologies])
@@ -153,7 +157,7 @@ def _sizes(solutions: list[Solution]) -> Array:
 
 def _size(solution: Solution) -> float:
     """The longest edge of a box's cells, or the largest diameter of a mesh's."""
-    if box := solution.problem._box:
+    if box := solution.discrete.laplacian.box:
         return float((np.ptp(box.bounds, axis=1) / box.cells).max())
     mesh = solution.u.function_space.mesh
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
@@ -162,14 +166,14 @@ def _size(solution: Solution) -> float:
 
 def _distance(coarse: Solution, fine: Solution, halving: bool) -> float:
     """The L2 distance on the fine mesh. If edges were halved, the coarse solution is taken into its space."""
-    space, other = fine._space, coarse.u
+    space, other = fine.discrete.operator.space, coarse.u
     if not halving:
         mesh = fine.u.function_space.mesh
         degree = _DEGREE_ACROSS_KINKS[mesh.topology.dim]
         first, second = [InputFunction("u", u, zero_outside=True).at_quadrature(mesh, degree) for u in (fine.u, other)]
         return math.sqrt(integral((first - second) ** 2 * ufl.dx(domain=mesh, degree=degree)))
     values = transfer.values_at(other, other.function_space.mesh, np.pad(space.points, ((0, 0), (0, 3 - space.dim))))[0]
-    return space.l2_error(fine._result.trace - values[:, 0].real, fine.problem._datum(0, "exact"))
+    return space.l2_error(fine.discrete.values - values[:, 0].real, fine.discrete.laplacian.function(0, "exact", None))
 
 
 def _refined(problem: Problem, times: int) -> Problem:

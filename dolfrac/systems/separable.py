@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +12,7 @@ from dolfrac.core import linalg, parallel
 from dolfrac.core.parallel import Array
 from dolfrac.spaces.separable_space import Products, SeparableSpace, SineSpace
 from dolfrac.systems.kronecker import Kronecker
-from dolfrac.systems.system import LinearSystem
+from dolfrac.systems.system import LinearSystem, ShiftFamily
 
 MAX_SINES = 300
 
@@ -23,27 +22,27 @@ class SeparableSystem(LinearSystem):
 
     kronecker: Kronecker
 
-    def __init__(
-        self, space: SeparableSpace, load: Products, kronecker: Kronecker, shifts: Array, amplitudes: Array
-    ) -> None:
-        self.comm, self.space, self.load, self.kronecker = space.comm, space, load, kronecker
-        self.shifts, self.amplitudes = shifts, amplitudes
+    def __init__(self, space: SeparableSpace, kronecker: Kronecker, shifts: Array, amplitudes: Array) -> None:
+        self.comm, self.space, self.kronecker = space.comm, space, kronecker
+        self._family = ShiftFamily(space, shifts, amplitudes, lambda members: members)
         self.width = len(kronecker.source)
         self.size = space.size * self.width
 
-    def in_sines(self) -> "SineSystem | None":
-        """The blocks that b touches in the basis of sines, if those are few."""
-        amplitudes: defaultdict[tuple[int, ...], float] = defaultdict(float)
-        for term, weight in enumerate(self.load.weights[0]):
-            factors = [sines[:, term] for sines in self.load.sines]
-            present = [np.flatnonzero(np.abs(factor) > 1e-13 * np.abs(factor).max()).tolist() for factor in factors]
-            if math.prod(map(len, present)) + len(amplitudes) > MAX_SINES:
+    @property
+    def family(self) -> ShiftFamily:
+        return self._family
+
+    def in_sines(self, load: Products) -> "SineSystem | None":
+        """The blocks that a load touches in the basis of sines, if those are few."""
+        waves: dict[tuple[int, ...], None] = {}
+        for term in range(load.weights.shape[1]):
+            factors = [np.abs(sines[:, term]) for sines in load.sines]
+            present = [np.flatnonzero(factor > 1e-13 * factor.max()).tolist() for factor in factors]
+            if math.prod(map(len, present)) + len(waves) > MAX_SINES:
                 return None
-            for waves in itertools.product(*present):
-                amplitudes[waves] += weight * math.prod(factor[w] for factor, w in zip(factors, waves, strict=True))
-        amplitudes[(0,) * self.space.dim] += 0.0  # even f = 0 has one
-        space = SineSpace(self.space.tensor_grid, np.array(list(amplitudes)) + 1)
-        return SineSystem(space, np.array(list(amplitudes.values())), self.kronecker)
+            waves |= dict.fromkeys(itertools.product(*present))
+        waves[(0,) * self.space.dim] = None  # even f = 0 has one
+        return SineSystem(SineSpace(self.space.tensor_grid, np.array(list(waves)) + 1), self.kronecker)
 
 
 class SineSystem(LinearSystem):
@@ -51,11 +50,10 @@ class SineSystem(LinearSystem):
 
     kronecker: Kronecker
 
-    def __init__(self, space: SineSpace, load: Array, kronecker: Kronecker) -> None:
-        own = parallel.own_slice(space.comm, len(load))
+    def __init__(self, space: SineSpace, kronecker: Kronecker) -> None:
+        own = parallel.own_slice(space.comm, len(space.waves))
         super().__init__(space.comm, np.r_[own])
         self.space, self.kronecker, self.width = space, kronecker, len(kronecker.source)
-        self.rhs = np.outer(load[own], kronecker.source).ravel()
         eigenvalues, masses = zip(
             *(space.tensor_grid.symbols(k, waves) for k, waves in enumerate(space.waves.T)), strict=True
         )
@@ -65,6 +63,12 @@ class SineSystem(LinearSystem):
     @property
     def whole_size(self) -> int:
         return self.space.size * self.width
+
+    def rhs(self, load: Products) -> Array:
+        terms = math.prod(
+            sines[waves - 1] for sines, waves in zip(load.sines, self.space.waves[self._own].T, strict=True)
+        )
+        return np.outer(terms @ load.weights[0], self.kronecker.source).ravel()
 
     def readout(self) -> Array:
         return np.broadcast_to(self.kronecker.readout, (len(self.order), self.width))

@@ -1,15 +1,14 @@
-"""What a method hands to a solver, and what the solver hands back."""
+"""What a method hands to a solver."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfrac.core import linalg, parallel, spectrum
+from dolfrac.core import linalg, spectrum
 from dolfrac.core.parallel import Array, Comm
 from dolfrac.spaces.space import Space, Values
 from dolfrac.systems.kronecker import Kronecker
@@ -17,8 +16,21 @@ from dolfrac.systems.kronecker import Kronecker
 _STRIP = 2**18  # entries
 
 
+@dataclass(frozen=True, eq=False)
+class ShiftFamily:
+    """A system that is the problems (shifts[j] K + M) w_j = amplitudes[j] load, with u = sum of amplitudes[j] w_j.
+
+    `coefficients` makes the system's x of the w_j as columns.
+    """
+
+    space: Space
+    shifts: Array
+    amplitudes: Array
+    coefficients: Callable[[Values], Values]
+
+
 class LinearSystem:
-    """A symmetric positive definite system A x = b, distributed by rows.
+    """A symmetric positive definite matrix A, distributed by rows, with the ways from a load to b and from x to u.
 
     Each of the `len(order)` points that a rank owns carries `width` consecutive unknowns, and
     `trace` combines them into the value of u there.
@@ -36,9 +48,13 @@ class LinearSystem:
         """A, assembled on first use. Collective."""
         raise NotImplementedError
 
-    @cached_property
-    def rhs(self) -> Array:
-        """This rank's part of b. Collective."""
+    @property
+    def family(self) -> ShiftFamily | None:
+        """The shifted problems that it consists of, if it does."""
+        return None
+
+    def rhs(self, load: Values) -> Array:
+        """This rank's part of b, from its part of a load. Collective."""
         raise NotImplementedError
 
     @cached_property
@@ -74,7 +90,7 @@ class LinearSystem:
         return None
 
     def condensed(self) -> "tuple[LinearSystem, linalg.Map] | None":
-        """A system for u alone and the way from u to x, if the rest is easily eliminated. Collective."""
+        """Always the same system for u alone, and the way from u to x, if the rest is easily eliminated. Collective."""
         return None
 
     def nonzeros(self) -> int:
@@ -103,12 +119,12 @@ class LinearSystem:
             strip.eliminate_zeros()
             yield strip.sorted_indices()
 
-    def whole_rhs(self) -> Array:
-        """All of b, in the order of `to_scipy`, on every rank. Collective."""
-        return linalg.gather_vector(self.comm, self.rhs)[self.permutation()]
+    def whole(self, vector: Array) -> Array:
+        """All of an x or a b, in the order of `to_scipy`, on every rank. Collective."""
+        return linalg.gather_vector(self.comm, vector)[self.permutation()]
 
-    def to_scipy(self) -> tuple[sp.csr_array, Array]:
-        """The whole of A and b on every rank, in an order that no partition changes. Collective."""
+    def to_scipy(self) -> sp.csr_array:
+        """The whole of A on every rank, in an order that no partition changes. Collective."""
         entries = linalg.nonzeros(self.matrix)
         index = linalg.index_type(max(entries, self.size))
         what = f"A copy of {entries:,} matrix entries on every rank"
@@ -120,124 +136,26 @@ class LinearSystem:
             values[place], columns[place] = strip.data, strip.indices
             starts[row : row + len(strip.indptr)] = strip.indptr.astype(index) + starts[row]
             row += strip.shape[0]
-        matrix = sp.csr_array((values[: starts[-1]], columns[: starts[-1]], starts), (self.size, self.size))
-        return matrix, self.whole_rhs()
+        return sp.csr_array((values[: starts[-1]], columns[: starts[-1]], starts), (self.size, self.size))
 
 
 class MatrixSystem(LinearSystem):
-    """A system that is just its matrix. The first of each point's unknowns is u."""
+    """A system that is just its matrix. The first of each point's unknowns is u, and b is the load times `source`."""
 
     def __init__(
         self,
         comm: Comm,
         matrix: PETSc.Mat,
-        rhs: Array,
         order: Array,
-        width: int = 1,
+        source: Array | None = None,
         inverse: Callable[[], linalg.Map] | None = None,
     ) -> None:
         super().__init__(comm, order)
-        self.matrix, self.rhs, self.width, self._inverse = matrix, rhs, width, inverse
+        self.matrix, self._source, self._inverse = matrix, np.ones(1) if source is None else source, inverse
+        self.width = len(self._source)
+
+    def rhs(self, load: Array) -> Array:
+        return np.outer(load, self._source).ravel()
 
     def preconditioner(self) -> linalg.Map | None:
         return self._inverse() if self._inverse else None
-
-
-class ShiftedSystem(LinearSystem):
-    """The family (shifts[j] K + M) w_j = amplitudes[j] load, with u = sum of amplitudes[j] w_j.
-
-    As one system it is block diagonal, in the unknowns x_j = D_j^(1/2) w_j. D_j is the block's diagonal
-    times a bound of what remains, so every block has norm about 1, however the meshes are graded.
-    """
-
-    def __init__(self, space: Space, load: Array, shifts: Array, amplitudes: Array) -> None:
-        super().__init__(space.comm, space.order)
-        self.space, self.load, self.shifts, self.amplitudes = space, load, shifts, amplitudes
-        self.width = len(shifts)
-        self.kronecker = (
-            Kronecker.of_modes(tensor_grid, shifts, amplitudes, tensor_grid.cell_volume**0.5)
-            if (tensor_grid := space.tensor_grid)
-            else None
-        )
-
-    @cached_property
-    def scaling(self) -> Array:
-        """D_j^(-1/2), a column for each block. Collective."""
-        if tensor_grid := self.space.tensor_grid:
-            return np.broadcast_to(
-                (tensor_grid.cell_volume * tensor_grid.norms(self.shifts)) ** -0.5, (len(self.order), self.width)
-            )
-        pair = self.space.stiffness, self.space.mass
-        (k, m), (k_sums, m_sums) = map(linalg.diagonal, pair), map(linalg.absolute_row_sums, pair)
-        norms = [parallel.max_over_ranks(self.comm, (mu * k_sums + m_sums) / (mu * k + m)) for mu in self.shifts]
-        return ((np.outer(k, self.shifts) + m[:, None]) * norms) ** -0.5
-
-    @cached_property
-    def rhs(self) -> Array:
-        return (self.readout() * self.load[:, None]).ravel()
-
-    def members(self, x: Array) -> Array:
-        """The w_j as columns, from a solution."""
-        return x.reshape(-1, self.width) * self.scaling
-
-    def readout(self) -> Array:
-        return self.scaling * self.amplitudes
-
-    def nonzeros(self) -> int:
-        return super().nonzeros() if self.kronecker else linalg.nonzeros(self.space.mass) * self.width
-
-    def _block(self, j: int) -> PETSc.Mat:
-        block = self.space.combined(self.shifts[j], 1)
-        scale = linalg.vector(block, self.scaling[:, j])
-        block.diagonalScale(scale, scale)
-        return block
-
-    def blocks(self) -> Iterator[tuple[PETSc.Mat, slice]]:
-        for j in range(self.width):
-            yield self._block(j), slice(j, None, self.width)
-
-    @cached_property
-    def matrix(self) -> PETSc.Mat:
-        entries = self.nonzeros()
-        linalg.require_room(self.comm, 70 * entries / self.comm.size, f"Assembling a matrix of {entries:,} entries")
-        parts = [linalg.to_rows(block).tocoo() for block, _ in self.blocks()]
-        rows = np.concatenate([part.row * self.width + j for j, part in enumerate(parts)])
-        columns = np.concatenate([part.col * self.width + j for j, part in enumerate(parts)])
-        values = np.concatenate([part.data for part in parts])
-        return linalg.from_rows(self.comm, sp.csr_array((values, (rows, columns)), (len(self.rhs), self.size)))
-
-    def bounds(self) -> tuple[float, float]:
-        if self.kronecker:
-            return self.kronecker.bounds()
-        # A Rayleigh quotient of any block lies between those of the two outer ones, up to their norms.
-        outer = [self._block(int(j)) for j in (np.argmax(self.shifts), np.argmin(self.shifts))]
-        return min(spectrum.lowest(block, definite=True) for block in outer), max(
-            spectrum.highest(block) for block, _ in self.blocks()
-        )
-
-
-def response(shifts: Array, amplitudes: Array, eigenvalues: Array) -> Array:
-    """What a shifted family multiplies eigenfunctions of the domain by."""
-    total = np.zeros(np.shape(eigenvalues))
-    for shift, amplitude in zip(shifts, amplitudes, strict=True):
-        total += amplitude**2 / (1 + shift * eigenvalues)
-    return total
-
-
-@dataclass(frozen=True)
-class Result:
-    """A solver's answer. `coefficients` gives this rank's part of x; it is collective, and may be costly."""
-
-    trace: Values
-    coefficients: Callable[[], Values]
-    report: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    emulation: Any = None
-
-
-class Solver(Protocol):
-    """Solves any `LinearSystem`, spending at most half of `tol`: the other half is the method's."""
-
-    _name: ClassVar[str]
-
-    def _solve(self, system: LinearSystem, tol: float) -> Result: ...

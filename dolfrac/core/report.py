@@ -1,0 +1,6 @@
+"""The type of what `--json` prints."""
+
+from typing import Any
+
+type Report = dict[str, Any]
+"""Names with numbers, texts, and lists and reports of those. docs/cli.md lists the names."""

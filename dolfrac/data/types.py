@@ -1,0 +1,24 @@
+"""The forms in which users give functions, boundaries and regions."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+from numpy.typing import ArrayLike
+
+from dolfrac.core.parallel import Array
+
+
+class SolutionLike(Protocol):
+    """A `Solution`, which stands for its u."""
+
+    @property
+    def u(self) -> fem.Function: ...
+
+
+type FunctionLike = float | str | Callable[[Array], ArrayLike] | ufl.core.expr.Expr | fem.Function | SolutionLike
+type DiffusionLike = FunctionLike | Sequence[Sequence[FunctionLike]] | Array
+type RegionLike = int | str | tuple[MeshTags, int | Sequence[int]]
+type BoundaryLike = RegionLike | Callable[[Array], ArrayLike] | Sequence[BoundaryLike]

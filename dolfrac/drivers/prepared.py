@@ -1,0 +1,39 @@
+"""A discrete operator together with a solver. Every solve, once or many times, goes through it."""
+
+from functools import cached_property
+
+from dolfrac.core import linalg
+from dolfrac.model.operator import DiscreteOperator
+from dolfrac.spaces.space import Values
+from dolfrac.systems.solver import Result, Solver, Workspace
+from dolfrac.systems.system import LinearSystem
+
+
+class PreparedOperator:
+    """It keeps what the solver sets up. Vectors hold a rank's own unknowns of the space, and all is collective."""
+
+    def __init__(self, discrete: DiscreteOperator, solver: Solver, tol: float, workspace: Workspace) -> None:
+        self.discrete, self.space, self.solver = discrete, discrete.space, solver
+        self.tol, self.workspace = tol, workspace
+
+    def solve(self, load: Values) -> Result:
+        """The u whose form is `load`."""
+        return self.solver.solve(self.discrete.system, load, self.tol, self.workspace)
+
+    def warnings(self, result: Result) -> tuple[str, ...]:
+        """What may keep that result from `tol`, apart from the operator's own warnings."""
+        return (*result.warnings, *self.discrete.rounding_warnings(result.trace, self.tol))
+
+    def invert(self, system: LinearSystem) -> linalg.Map:
+        """A system's map from a load to u."""
+        return lambda load: self.solver.solve(system, load, self.tol, self.workspace).trace
+
+    @cached_property
+    def form(self) -> linalg.Map:
+        """The map from u to the load of L^s u."""
+        return self.discrete.form(self.invert)
+
+    @cached_property
+    def image(self) -> linalg.Map:
+        """The map from u to the L2 projection of L^s u."""
+        return self.discrete.image(self.invert)

@@ -1,0 +1,15 @@
+"""The two private attributes of DOLFINx that dolfrac cannot do without. They tie it to DOLFINx 0.11."""
+
+import dolfinx
+from dolfinx.mesh import Mesh, MeshTags
+
+from dolfrac.core.parallel import Array
+
+
+def partition(ranks: Array) -> object:
+    """What a partitioner must return to send each cell to the rank in its row."""
+    return dolfinx.graph.adjacencylist(ranks)._cpp_object
+
+
+def belongs_to(tags: MeshTags, mesh: Mesh) -> bool:
+    return tags.topology is mesh.topology._cpp_object
