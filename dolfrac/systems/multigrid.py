@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from dolfrac.core import linalg, parallel
+from dolfrac.core.parallel import Array
 
 _SOR = PETSc.Mat.SORType
 _SMOOTHING_SUFFICES = 15.0  # no coarser level is used where shift K is at most this many times M on the diagonal
@@ -52,37 +53,62 @@ class Multigrid:
             stiffness, mass = self._levels[-1].coarsened()
             PETSc.garbage_cleanup(mass.comm)  # on several ranks, petsc4py keeps the intermediate products until told
         self._levels.append(_Level(stiffness, mass, None))
-        self._depth = 0
-        self._coarsest: linalg.Map | None = None
+        self._shared: _Cycle | None = None
 
     def shift(self, shift: float) -> PETSc.Mat:
-        """Prepare for shift K + M, and return that matrix, which the next call overwrites."""
-        self._coarsest = None
-        for self._depth, level in enumerate(self._levels):  # noqa: B020
-            level.matrix = level.combined(shift, 1, level.matrix)
+        """Prepare `cycle` for shift K + M, and return that matrix, which the next call overwrites."""
+        self._shared = _Cycle(self._levels, shift, shared=True)
+        return self._shared.matrix
+
+    def cycle(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Set x to about the solution for b, with the last shift. The map is symmetric."""
+        assert self._shared
+        self._shared(b, x)
+
+    def cycle_for(self, shift: float) -> linalg.Map:
+        """A symmetric positive definite map close to (shift K + M)^-1, with matrices of its own."""
+        cycle, (b, x) = _Cycle(self._levels, shift, shared=False), self._levels[0].mass.createVecs()
+
+        def apply(values: Array) -> Array:
+            b.array[:] = values
+            cycle(b, x)
+            return linalg.values_of(x)
+
+        return apply
+
+
+class _Cycle:
+    """The V-cycle for one shift. With `shared`, its matrices are those of the levels, which saves making them."""
+
+    def __init__(self, levels: list[_Level], shift: float, shared: bool) -> None:
+        self._levels, self._matrices = levels, list[PETSc.Mat]()
+        self._coarsest: linalg.Map | None = None
+        for level in levels:
+            self._matrices.append(level.combined(shift, 1, level.matrix if shared else None))
+            if shared:
+                level.matrix = self._matrices[-1]
             if shift * level.ratio <= _SMOOTHING_SUFFICES:
                 break
         else:
-            self._coarsest = _small_inverse(self._levels[-1].matrix)
-        return self._levels[0].matrix
+            self._coarsest = _small_inverse(self._matrices[-1])
+        self.matrix = self._matrices[0]
 
-    def cycle(self, b: PETSc.Vec, x: PETSc.Vec, depth: int = 0) -> None:
-        """Set x to about the solution for b. The map is symmetric."""
-        level = self._levels[depth]
-        if depth < self._depth:
+    def __call__(self, b: PETSc.Vec, x: PETSc.Vec, depth: int = 0) -> None:
+        level, matrix = self._levels[depth], self._matrices[depth]
+        if depth + 1 < len(self._matrices):
             assert level.interpolation is not None
             below = self._levels[depth + 1]
-            level.matrix.SOR(b, x, 1.0, _SOR.LOCAL_FORWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
-            level.matrix.mult(x, level.residual)
+            matrix.SOR(b, x, 1.0, _SOR.LOCAL_FORWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+            matrix.mult(x, level.residual)
             level.residual.aypx(-1, b)
             level.restriction.mult(level.residual, below.b)
-            self.cycle(below.b, below.x, depth + 1)
+            self(below.b, below.x, depth + 1)
             level.interpolation.multAdd(below.x, x, x)
-            level.matrix.SOR(b, x, 1.0, _SOR.LOCAL_BACKWARD_SWEEP)
+            matrix.SOR(b, x, 1.0, _SOR.LOCAL_BACKWARD_SWEEP)
         elif self._coarsest:
             x.array[:] = self._coarsest(linalg.values_of(b))
         else:
-            level.matrix.SOR(b, x, 1.0, _SOR.LOCAL_SYMMETRIC_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+            matrix.SOR(b, x, 1.0, _SOR.LOCAL_SYMMETRIC_SWEEP | _SOR.ZERO_INITIAL_GUESS)
 
 
 def _interpolation(matrix: PETSc.Mat, weak: float) -> PETSc.Mat | None:
