@@ -9,81 +9,60 @@ from typing import TYPE_CHECKING
 
 from dolfrac.core.errors import ConvergenceError, DolfracError, DolfracWarning, InputError
 from dolfrac.core.version import __version__ as __version__
+from dolfrac.drivers import registry as _registry
 
 # DOLFINx's wheel needs MPI to be loaded first. Of another MPI's launcher, `launch` says more than mpi4py.
 with _warnings.catch_warnings():
     _warnings.filterwarnings("ignore", "suspicious MPI execution environment")
     _import_module("mpi4py.MPI")
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # for editors and type checkers, which do not run `__getattr__`
     from dolfrac import quantum
-    from dolfrac.classical.solver import Classical
-    from dolfrac.drivers.operators import IntegralOperator, SpectralOperator
-    from dolfrac.drivers.pipeline import discretize, solve
-    from dolfrac.extension.method import Extension, FiniteDifference
-    from dolfrac.integral.method import Nonlocal
-    from dolfrac.mesh.box import Box
-    from dolfrac.model.problem import Problem
-    from dolfrac.model.solution import Solution
-    from dolfrac.readers.reading import read_mesh
-    from dolfrac.schrodinger.solver import Schrodinger, schrodingerize
-    from dolfrac.studies.comparison import compare
-    from dolfrac.studies.estimation import estimate
-    from dolfrac.studies.refinement import study
-
-__all__ = [
-    "Box",
-    "Classical",
-    "ConvergenceError",
-    "DolfracError",
-    "DolfracWarning",
-    "Extension",
-    "FiniteDifference",
-    "InputError",
-    "IntegralOperator",
-    "Nonlocal",
-    "Problem",
-    "Schrodinger",
-    "Solution",
-    "SpectralOperator",
-    "compare",
-    "discretize",
-    "estimate",
-    "quantum",
-    "read_mesh",
-    "schrodingerize",
-    "solve",
-    "study",
-]
+    from dolfrac.classical.solver import Classical as Classical
+    from dolfrac.drivers.operators import IntegralOperator as IntegralOperator
+    from dolfrac.drivers.operators import SpectralOperator as SpectralOperator
+    from dolfrac.drivers.pipeline import discretize as discretize
+    from dolfrac.drivers.pipeline import solve as solve
+    from dolfrac.extension.method import Extension as Extension
+    from dolfrac.extension.method import FiniteDifference as FiniteDifference
+    from dolfrac.integral.method import Nonlocal as Nonlocal
+    from dolfrac.mesh.box import Box as Box
+    from dolfrac.model.problem import Problem as Problem
+    from dolfrac.model.solution import Solution as Solution
+    from dolfrac.readers.reading import read_mesh as read_mesh
+    from dolfrac.schrodinger.solver import Schrodinger as Schrodinger
+    from dolfrac.schrodinger.solver import schrodingerize as schrodingerize
+    from dolfrac.studies.comparison import compare as compare
+    from dolfrac.studies.estimation import estimate as estimate
+    from dolfrac.studies.refinement import study as study
 
 # Loaded on first use, so that `dolfrac --help` does not wait for DOLFINx.
-_HOMES = {
-    "Box": "mesh.box",
-    "Classical": "classical.solver",
-    "Extension": "extension.method",
-    "FiniteDifference": "extension.method",
-    "IntegralOperator": "drivers.operators",
-    "Nonlocal": "integral.method",
-    "Problem": "model.problem",
-    "Schrodinger": "schrodinger.solver",
-    "Solution": "model.solution",
-    "SpectralOperator": "drivers.operators",
-    "compare": "studies.comparison",
-    "discretize": "drivers.pipeline",
-    "estimate": "studies.estimation",
-    "read_mesh": "readers.reading",
-    "schrodingerize": "schrodinger.solver",
-    "solve": "drivers.pipeline",
-    "study": "studies.refinement",
+_PATHS = {
+    "Box": "mesh.box.Box",
+    "IntegralOperator": "drivers.operators.IntegralOperator",
+    "Problem": "model.problem.Problem",
+    "Solution": "model.solution.Solution",
+    "SpectralOperator": "drivers.operators.SpectralOperator",
+    "compare": "studies.comparison.compare",
+    "discretize": "drivers.pipeline.discretize",
+    "estimate": "studies.estimation.estimate",
+    "read_mesh": "readers.reading.read_mesh",
+    "schrodingerize": "schrodinger.solver.schrodingerize",
+    "solve": "drivers.pipeline.solve",
+    "study": "studies.refinement.study",
+    **_registry.class_paths(),
 }
+
+__all__ = ["ConvergenceError", "DolfracError", "DolfracWarning", "InputError", "quantum"]
+__all__ += _PATHS
 
 
 def __getattr__(name: str) -> object:
     if name == "quantum":
         return _import_module("dolfrac.quantum")
-    if name not in _HOMES:
+    if name not in _PATHS:
         raise AttributeError(f"module 'dolfrac' has no attribute {name!r}")
-    return getattr(_import_module(f"dolfrac.{_HOMES[name]}"), name)
+    return _registry.load(_PATHS[name])
 
 
 def __dir__() -> list[str]:

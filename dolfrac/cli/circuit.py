@@ -30,7 +30,7 @@ def command(
 
         if measure and out is None:
             raise InputError("--measure has no effect without --out.")
-        method, solver, problem = method_flags.build(), warp_flags.build(), problem_flags.problem()
+        method, solver, problem = method_flags.build(), warp_flags.schrodinger(), problem_flags.problem()
         outputs = (out, export.ENDINGS), (plot, pictures.ENDINGS)
         staging.all_writable(problem.domain.comm, outputs, attachments(problem.domain).sources)
         circuit = dolfrac.quantum.circuit(problem, method, solver, tol=tol, rounds=rounds)

@@ -19,7 +19,7 @@ def command(
         from dolfrac.mesh.attachments import attachments
         from dolfrac.output import pictures, staging
 
-        solver, problem = warp_flags.build(), problem_flags.problem()
+        solver, problem = warp_flags.schrodinger(), problem_flags.problem()
         if plot is not None:
             staging.writable(problem.domain.comm, plot, pictures.ENDINGS, attachments(problem.domain).sources)
         estimate = dolfrac.estimate(problem, solver, tol=tol, **vars(layer_flags))

@@ -6,18 +6,23 @@ import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, cast
 
 from typer import Option
 
 import dolfrac
+from dolfrac.cli.choices import Choice, given, refuse
 from dolfrac.core.errors import InputError
+from dolfrac.drivers import registry
 
 if TYPE_CHECKING:
     from dolfrac.mesh.box import Domain
     from dolfrac.model.laplacian import Kind
     from dolfrac.model.operator import Method
     from dolfrac.systems.solver import Solver
+
+_METHOD = Choice("--method", registry.METHODS, registry.method_class)
+_SOLVER = Choice("--solver", registry.SOLVERS, registry.solver_class)
 
 Json = Annotated[bool, Option("--json", help="Print the report as one JSON object.")]
 Tol = Annotated[float, Option(help="Relative error of all but the mesh of the domain.")]
@@ -26,15 +31,19 @@ Probes = Annotated[list[str] | None, Option(metavar="X,Y", help="Report u here; 
 Plot = Annotated[str | None, Option(metavar="FILE", help="Save a picture: .png, .jpg, .pdf or .svg.")]
 
 
+def _is_group(parameter: inspect.Parameter) -> bool:
+    return dataclasses.is_dataclass(parameter.annotation)
+
+
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Give Typer a flag for each field of the command's dataclass parameters."""
     own = inspect.signature(command).parameters
-    groups: dict[str, Any] = {name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)}
+    groups: dict[str, type] = {name: p.annotation for name, p in own.items() if _is_group(p)}
     spread = {name: inspect.signature(groups[name]).parameters if name in groups else {name: own[name]} for name in own}
     flat = [p.replace(kind=p.KEYWORD_ONLY) for parameters in spread.values() for p in parameters.values()]
 
     @functools.wraps(command)
-    def run(**values: Any) -> None:
+    def run(**values: object) -> None:
         built = {name: group(**{key: values.pop(key) for key in spread[name]}) for name, group in groups.items()}
         command(**built, **values)
 
@@ -63,28 +72,18 @@ def points(texts: list[str] | None, problem: "dolfrac.Problem", flag: str = "--p
     """Points, each with all its coordinates; above three dimensions, one number may stand for all."""
     from dolfrac.mesh.box import dimension
 
-    dim, found = dimension(problem.domain), [[constant(flag, word) for word in text.split(",")] for text in texts or []]
-    found = [point * dim if len(point) == 1 and dim > 3 else point for point in found]
-    for text, point in zip(texts or [], found, strict=True):
+    dim, rows = dimension(problem.domain), [[constant(flag, word) for word in text.split(",")] for text in texts or []]
+    rows = [point * dim if len(point) == 1 and dim > 3 else point for point in rows]
+    for text, point in zip(texts or [], rows, strict=True):
         if len(point) != dim:
             raise InputError(f"{flag} {text} has {len(point)} coordinate(s), but the domain has {dim}. Give them all.")
-    return found
+    return rows
 
 
 def whole_numbers(flag: str, text: str) -> list[int]:
     if not re.fullmatch(r"\s*-?\d{1,30}\s*([,x]\s*-?\d{1,30}\s*)*", text):
         raise InputError(f"{flag} needs a whole number, or several like 32,16, not {text!r}.")
     return [int(word) for word in re.split("[,x]", text)]
-
-
-def _given(flags: Any, *skip: str) -> dict[str, Any]:
-    return {name: value for name, value in vars(flags).items() if value is not None and name not in skip}
-
-
-def _refuse(given: dict[str, Any], reason: str) -> None:
-    if given:
-        names = " and ".join(f"--{name.replace('_', '-')}" for name in given)
-        raise InputError(f"{names} {'has' if len(given) == 1 else 'have'} no effect {reason}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,18 +120,15 @@ class ProblemFlags:
         from dolfrac.core import checks
         from dolfrac.mesh.box import MAX_DIM
 
-        given = _given(self)
+        set_flags = given(self)
         if (self.box is None) == (self.mesh is None):
             raise InputError("Give one domain: either --box with --cells, or --mesh FILE.")
         if self.mesh is not None:
-            _refuse(
-                {k: given[k] for k in ("cells", "dim") if k in given},
-                "on --mesh. For a finer one, use --refine.",
-            )
+            refuse([k for k in ("cells", "dim") if k in set_flags], "on --mesh. For a finer one, use --refine.")
             return dolfrac.read_mesh(
                 self.mesh, refine=checks.integer("--refine", self.refine or 0, 0) + level, size=self.size
             )
-        _refuse({k: given[k] for k in ("refine", "size") if k in given}, "on --box. Use more --cells.")
+        refuse([k for k in ("refine", "size") if k in set_flags], "on --box. Use more --cells.")
         if self.cells is None:
             raise InputError("--box needs --cells, such as --cells 32.")
         sides = [side.split(":") for side in str(self.box).split(",")]
@@ -157,23 +153,17 @@ class LayerFlags:
 
 @dataclass(frozen=True, kw_only=True)
 class MethodFlags(LayerFlags):
-    method: Annotated[str | None, Option(metavar="extension|difference|nonlocal", help="The discretisation.")] = None
+    method: Annotated[str | None, Option(metavar=_METHOD.metavar, help="The discretisation.")] = None
     assembly: Annotated[str | None, Option(metavar="modes|cylinder", help="Decoupled in y, or the paper's matrix.")] = (
         None
     )
 
     def build(self) -> "Method | None":
-        """The method, or None if no flag asks for a particular one."""
-        from dolfrac.core import checks
-
-        checks.choice("--method", self.method or "extension", ("extension", "difference", "nonlocal"))
-        options = _given(self, "method")
-        if self.method == "nonlocal":
-            _refuse(options, "on --method nonlocal, which has no y direction.")
-            return dolfrac.Nonlocal()
-        if self.method == "difference":
-            return dolfrac.FiniteDifference(**options)
-        return dolfrac.Extension(**options) if self.method or options else None
+        """The method that --method names, or else the one that takes the other flags. None if there are none."""
+        options = given(self, "method")
+        if not self.method and not options:
+            return None
+        return _METHOD.build(self.method, options, default=_METHOD.best_for(options))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -185,13 +175,13 @@ class WarpFlags:
     recover_at: Annotated[float | None, Option(help="The p at which u is recovered.")] = None
     profile: Annotated[str | None, Option(metavar="erf|exp", help="The initial wave.")] = None
 
-    def build(self) -> Any:
-        return dolfrac.Schrodinger(**_given(self))
+    def schrodinger(self) -> "dolfrac.Schrodinger":
+        return cast("dolfrac.Schrodinger", _SOLVER.build(None, given(self), default="schrodinger"))
 
 
 @dataclass(frozen=True, kw_only=True)
 class SolverFlags(WarpFlags):
-    solver: Annotated[str | None, Option(metavar="classical|schrodinger", help="The solver.")] = None
+    solver: Annotated[str | None, Option(metavar=_SOLVER.metavar, help="The solver.")] = None
     engine: Annotated[str | None, Option(metavar="lanczos|slepc|circuit", help="What evolves the Hamiltonian.")] = None
     rounds: Annotated[int | None, Option(help="Circuit engine: rounds of amplitude amplification.")] = None
     shots: Annotated[int | None, Option(help="Circuit engine: measure the final state this often.")] = None
@@ -199,13 +189,4 @@ class SolverFlags(WarpFlags):
     options_prefix: Annotated[str | None, Option(help="The classical solver's prefix in PETSC_OPTIONS.")] = None
 
     def build(self) -> "Solver":
-        from dolfrac.core import checks
-
-        checks.choice("--solver", self.solver or "classical", ("classical", "schrodinger"))
-        quantum = _given(self, "solver", "options_prefix")
-        classical = _given(self, "solver", *quantum)
-        if self.solver != "schrodinger":
-            _refuse(quantum, "on the classical solver. Add --solver schrodinger.")
-            return dolfrac.Classical(**classical)
-        _refuse(classical, "on --solver schrodinger. Leave it out.")
-        return dolfrac.Schrodinger(**quantum)
+        return _SOLVER.build(self.solver, given(self, "solver"), default="classical")

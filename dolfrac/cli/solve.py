@@ -1,7 +1,7 @@
 """`dolfrac solve`."""
 
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -43,6 +43,7 @@ def command(
     """Solve one problem."""
     with reporting(json) as emit:
         from dolfrac.core import checks
+        from dolfrac.drivers.pipeline import checked_method
         from dolfrac.mesh.attachments import attachments
         from dolfrac.mesh.box import cell_dimension, dimension
         from dolfrac.model.solution import slice_place
@@ -60,15 +61,12 @@ def command(
         outputs = [(path, kind.ENDINGS) for path, kind in wanted]
         staging.all_writable(problem.domain.comm, outputs, attachments(problem.domain).sources)
 
-        if out_extended or plot_extended:
-            integral_by_default = (
-                method is None and problem.operator == "integral" and cell_dimension(problem.domain) < 3
-            )
-            if isinstance(method, dolfrac.Nonlocal) or integral_by_default:
-                raise InputError("The nonlocal method has no extension in y to write. Add --method extension.")
+        method = checked_method(problem, method, tol)
+        if (out_extended or plot_extended) and not getattr(method, "has_extension", False):
+            raise InputError(f"The {method.name} method has no extension in y to write. Add --method extension.")
         if plot_extended and (problem.degree > 1 or cell_dimension(problem.domain) > 2):
             raise InputError(pictures.NO_CYLINDER)
-        place: dict[str, Any] = {}
+        slice_axes, slice_point = None, None
         if axes is not None or at is not None:
             if out is None and plot is None:
                 raise InputError("--axes and --at have no effect without --out or --plot.")
@@ -77,8 +75,9 @@ def command(
                 if axes
                 else []
             )
-            place = {"axes": [k - 1 for k in numbers] or None, "at": points([at], problem, "--at")[0] if at else None}
-            slice_place(problem, **place)
+            slice_axes = [k - 1 for k in numbers] or None
+            slice_point = points([at], problem, "--at")[0] if at else None
+            slice_place(problem, slice_axes, slice_point)
 
         solution = dolfrac.solve(problem, method, solver, tol=tol, exact=exact, probes=points(probe, problem))
         if out_system is not None:
@@ -90,6 +89,8 @@ def command(
             (plot, solution.plot, False),
             (plot_extended, solution.plot, True),
         ):
-            if path is not None:
-                write(path, extended=extended, **({} if extended else place))
+            if path is not None and extended:
+                write(path, extended=True)
+            elif path is not None:
+                write(path, axes=slice_axes, at=slice_point)
         emit(solution.report)

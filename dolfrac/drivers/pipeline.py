@@ -57,7 +57,7 @@ def solve(
     method = checked_method(problem, method, tol)
     solver = Classical() if solver is None else solver
     if isinstance(solver, type) or not hasattr(solver, "solve"):
-        raise InputError(f"solver must be dolfrac.Classical() or dolfrac.Schrodinger(), not {solver!r}.")
+        raise InputError(f"solver must be an object such as dolfrac.Classical(), not {solver!r}.")
     laplacian = laplacian_of(problem)
     known, comm = None if exact is None else laplacian.function(exact, "exact", problem.s), laplacian.comm
     with parallel.computation(comm):

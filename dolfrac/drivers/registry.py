@@ -4,12 +4,13 @@ Nothing is imported until it is asked for, so that `dolfrac --help` stays quick.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 if TYPE_CHECKING:
     from dolfrac.model.operator import Method
     from dolfrac.systems.solver import Solver
 
+# The keys are the classes' `name`s. `compare` tries them in this order.
 METHODS = {
     "nonlocal": "integral.method.Nonlocal",
     "extension": "extension.method.Extension",
@@ -21,14 +22,20 @@ SOLVERS = {
 }
 
 
+def class_paths() -> dict[str, str]:
+    """Where each method and solver lies, by the name of its class."""
+    return {path.rpartition(".")[2]: path for path in (*METHODS.values(), *SOLVERS.values())}
+
+
 def method_class(name: str) -> "type[Method]":
-    return _imported(METHODS[name])
+    return cast("type[Method]", load(METHODS[name]))
 
 
 def solver_class(name: str) -> "type[Solver]":
-    return _imported(SOLVERS[name])
+    return cast("type[Solver]", load(SOLVERS[name]))
 
 
-def _imported(path: str) -> type:
+def load(path: str) -> object:
+    """Import what a dotted path inside dolfrac names."""
     module, _, name = path.rpartition(".")
     return getattr(import_module(f"dolfrac.{module}"), name)

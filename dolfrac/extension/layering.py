@@ -28,6 +28,7 @@ class Layering:
     assembly: str = "modes"
 
     name: ClassVar[str]
+    has_extension: ClassVar[bool] = True  # its operators give U on the cylinder
     _basis: ClassVar[type[Basis]] = Basis
     _y_meshes: ClassVar[tuple[str, ...]] = ("geometric", "graded", "uniform")
 

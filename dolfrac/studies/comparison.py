@@ -20,7 +20,7 @@ from dolfrac.model.problem import Problem, laplacian_of
 from dolfrac.model.solution import Solution
 from dolfrac.spaces.assembly import integral
 
-_EMULATED = 300_000  # larger systems are not Schrödingerized, unless that solver is asked for by name
+_LARGE = 300_000  # unknowns; beyond, a solver that needs explicit matrices runs only if it is asked for
 
 _NOTES = (
     "A distance between two solvers is below tol on every mesh.",
@@ -95,7 +95,7 @@ def compare(
             for solver in solvers or [registry.solver_class(name)() for name in registry.SOLVERS]:
                 key = operator, method.name, solver.name
                 names = dict(zip(("operator", "method", "solver"), key, strict=True))
-                if size > _EMULATED and not solvers:
+                if size > _LARGE and solver.need != "structure" and not solvers:
                     skipped.append(names | {"reason": f"{size:,} unknowns take long to emulate. Ask for that solver."})
                     continue
                 try:
@@ -105,7 +105,9 @@ def compare(
                 except DolfracError as error:
                     failures.append(error)
                     skipped.append(names | {"reason": str(error)})
-                    break
+                    if size or solvers:
+                        continue
+                    break  # the default solver has failed, so the method is at fault
                 size = solution.report["system_unknowns"]
                 rows.append(names | _row(solution) | _distance(key, solution, solutions))
                 solutions[key] = solution
