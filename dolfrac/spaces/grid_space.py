@@ -42,7 +42,9 @@ class GridSpace(Space):
         )
         self.size, self._why = math.prod(tensor_grid.shape), why
         count = float(min(self.size, 10**300))
-        checks.require_memory(8 * count * (10 + self.comm.size), f"The full grid of {count:.3g} nodes", why)
+        self._machines = parallel.count_machines(self.comm)
+        what = f"The full grid of {count:.3g} nodes"
+        checks.require_memory(8 * count * (10 + self.comm.size), what, why, self._machines)
         self._rows = parallel.own_slice(self.comm, tensor_grid.shape[0])
         self.order = np.arange(
             *(end * (self.size // tensor_grid.shape[0]) for end in (self._rows.start, self._rows.stop))
@@ -59,7 +61,7 @@ class GridSpace(Space):
 
     def _product(self, stiff_axis: int) -> sp.csr_array:
         what = f"A matrix with {self.tensor_grid.couplings():.3g} entries"
-        checks.require_memory(70.0 * self.tensor_grid.couplings(), what, self._why)
+        checks.require_memory(70.0 * self.tensor_grid.couplings(), what, self._why, self._machines)
         factors = []
         for axis, size in enumerate(self.tensor_grid.shape):
             on, beside = self.tensor_grid.stencils(axis)[axis != stiff_axis]
