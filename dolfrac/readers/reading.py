@@ -30,9 +30,18 @@ def read_mesh(
     the end, so a flat mesh becomes two-dimensional.
 
     Args:
+        path: The file. Its first bytes or its ending tell the format.
         refine: How many times to halve every edge.
         size: For a .geo or CAD file: the size of the cells, in place of those that the file sets.
         comm: The ranks that share the mesh.
+
+    Returns:
+        A DOLFINx mesh. A `Problem` on it may name the file's tags and fields.
+
+    Example:
+        >>> mesh = dolfrac.read_mesh("meshes/lshape.msh")
+        >>> mesh.topology.cell_name(), mesh.geometry.dim
+        ('triangle', 2)
     """
     refine = checks.integer("refine", refine, 0, 1000)
     if not isinstance(path, str | PathLike):
