@@ -2,119 +2,36 @@
 
 import re
 from collections.abc import Sequence
-from functools import partial
 from typing import overload
 
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 
 from dolfrac.classical.powers import InversePowers
-from dolfrac.classical.solver import Classical
 from dolfrac.core import checks, linalg, parallel
 from dolfrac.core.errors import InputError, warn
 from dolfrac.core.parallel import Array
 from dolfrac.data.types import BoundaryLike, DiffusionLike, FunctionLike, RegionLike
-from dolfrac.drivers.pipeline import default_method
-from dolfrac.drivers.prepared import PreparedOperator
+from dolfrac.drivers.reusable import FractionalOperator
 from dolfrac.mesh.box import Domain
-from dolfrac.mesh.placement import Following
 from dolfrac.model.laplacian import FractionalLaplacian
 from dolfrac.model.operator import Method
-from dolfrac.spaces.mesh_space import MeshSpace
-from dolfrac.spaces.resolution import load_warnings
-from dolfrac.systems.solver import Workspace
-
-
-class _SetUp:
-    """The operator for the mesh as it lies now, at each order that was asked for."""
-
-    def __init__(self, laplacian: FractionalLaplacian, method: Method, s: float | None, tol: float) -> None:
-        self._build = partial(method.discretize, laplacian, tol=tol)
-        self._tol, self.workspace, self._orders = tol, Workspace(reused=True), dict[float, PreparedOperator]()
-        with parallel.computation(laplacian.comm):
-            space = laplacian.mesh_space() if s is None else self.at(s).space
-            space.spectrum()  # a singular problem is refused now
-        assert isinstance(space, MeshSpace)
-        self.space = space
-        warn(space.fresh_warnings)
-
-    def at(self, s: float) -> PreparedOperator:
-        if s not in self._orders:
-            self._orders[s] = PreparedOperator(self._build(s), Classical(), self._tol, self.workspace)
-            warn(self._orders[s].discrete.warnings)
-        return self._orders[s]
-
-
-class FractionalOperator:
-    """What `SpectralOperator` and `IntegralOperator` share. All its methods are collective.
-
-    If the mesh's coordinates are changed, the next call sets it up again.
-    """
-
-    def __init__(self, laplacian: FractionalLaplacian, s: float | None, tol: float, method: Method | None) -> None:
-        if laplacian.dim > 3:
-            raise InputError("An operator's results are DOLFINx Functions, which have up to 3 dimensions. Use solve.")
-        self._laplacian, self._tol = laplacian, checks.number("tol", tol, 0, 1)
-        self._s = None if s is None else checks.number("s", s, 0, 1)
-        # Half of tol goes to a solve and half to a product, so that one undoes the other within tol.
-        set_up = partial(
-            _SetUp, laplacian, method or default_method(laplacian.domain, laplacian.kind), self._s, self._tol / 2
-        )
-        self._set_up = Following(laplacian.domain, set_up, lambda made: made.space.mesh)
-        self._space = self._set_up.current().space
-
-    @property
-    def V(self) -> fem.FunctionSpace:
-        """The function space of its results."""
-        return self._space.V
-
-    def _current(self) -> _SetUp:
-        set_up = self._set_up.current()
-        self._space = set_up.space
-        return set_up
-
-    def _own_order(self) -> float:
-        if self._s is None:
-            raise InputError("Give s, here or when making the operator.")
-        return self._s
-
-    def _load(self, f: FunctionLike, s: float | None) -> Array:
-        given = self._laplacian.function(f, "f", s)
-        load = self._space.load(given)
-        warn(load_warnings(self._space, given))
-        return load
-
-    def _unknowns(self, u: fem.Function) -> Array:
-        if not isinstance(u, fem.Function) or u.function_space.mesh is not self._space.mesh or u.ufl_shape:
-            raise InputError("apply needs a scalar Function on the operator's mesh. Make it in operator.V.")
-        return self._space.unknowns_of(u)
-
-    def _solved(self, load: Array, s: float) -> fem.Function:
-        operator = self._current().at(s)
-        result = operator.solve(load)
-        warn(operator.warnings(result))
-        return self._space.function(result.trace)
-
-    def solve(self, f: FunctionLike) -> fem.Function:
-        """Return the Function u with L^s u = f. f is as for `Problem`."""
-        s, space = self._own_order(), self._current().space
-        with parallel.computation(space.comm):
-            return self._solved(self._load(f, s), s)
-
-    def apply(self, u: fem.Function) -> fem.Function:
-        """Return the L2 projection of L^s u on `V`. So apply(solve(f)) is that of f."""
-        s, set_up = self._own_order(), self._current()
-        with parallel.computation(set_up.space.comm):
-            return set_up.space.function(set_up.at(s).image(self._unknowns(u)), "f")
 
 
 class IntegralOperator(FractionalOperator):
     """The integral fractional Laplacian of functions that are 0 outside a domain, for many f.
 
+    L^s u(x) = C p.v. integral of (u(x) - u(y)) / |x - y|^(d + 2s) dy, over all of space.
+
     Args:
         tol: Bounds the relative L2 error of a result.
         region: As for `Problem`.
         method: `Nonlocal()` or `Extension()`; by default that of `solve`.
+
+    Example:
+        >>> operator = IntegralOperator(Box([(-1, 1)], 64), 0.5)
+        >>> u = operator.solve(1)  # about sqrt(1 - x^2)
     """
 
     def __init__(
@@ -133,10 +50,16 @@ class IntegralOperator(FractionalOperator):
 class SpectralOperator(FractionalOperator):
     """(-div(diffusion grad) + reaction)^s on a domain, for many f and many s.
 
+    L^s u = sum of lambda_k^s (u, phi_k) phi_k, over the eigenpairs of the operator in brackets.
+
     Args:
-        s: The order that `solve` and `apply` use unless they are given one.
+        s: The order that its methods use unless they are given one.
         tol: Bounds the relative L2 error of a result, and that of apply(solve(f)).
         degree, diffusion, reaction, neumann, region: As for `Problem`.
+
+    Example:
+        >>> operator = SpectralOperator(Box([(-1, 1)], 64), 0.5)
+        >>> u = operator.solve("cos(pi*x/2)")  # about (2 / pi) cos(pi x / 2)
     """
 
     def __init__(
@@ -158,27 +81,42 @@ class SpectralOperator(FractionalOperator):
         self._last_load: Array | None = None
 
     @overload
-    def solve(self, f: FunctionLike, s: float | None = None) -> fem.Function: ...
+    def solve(self, f: FunctionLike, s: float | None = None, *, potential: FunctionLike = 0.0) -> fem.Function: ...
     @overload
-    def solve(self, f: FunctionLike, s: Sequence[float] | Array) -> list[fem.Function]: ...
     def solve(
-        self, f: FunctionLike, s: float | Sequence[float] | Array | None = None
+        self, f: FunctionLike, s: Sequence[float] | Array, *, potential: FunctionLike = 0.0
+    ) -> list[fem.Function]: ...
+    def solve(
+        self, f: FunctionLike, s: float | Sequence[float] | Array | None = None, *, potential: FunctionLike = 0.0
     ) -> fem.Function | list[fem.Function]:
-        """Return the Function u with L^s u = f, or a list of them for a sequence of s. f is as for `Problem`.
+        """Solve L^s u + potential u = f. Unlike `reaction`, the potential is not raised to the power s.
 
-        The work for one f is shared by all s, in one call or in consecutive ones.
+        Without a potential, the work for one f is shared by all s, in one call or in consecutive ones.
+
+        Args:
+            f, potential: Each as the f of `Problem`. The potential may be negative.
+
+        Returns:
+            u as a Function in `V`, or a list of them for a sequence of s.
+
+        Raises:
+            InputError: L^s + potential has an eigenvalue that is not positive. The message gives the lowest.
+
+        Example:
+            >>> rough, smooth = operator.solve(1, [0.2, 0.8], potential="1 + x^2")
         """
         orders, space = self._orders(s), self._current().space
-        if len(orders) > 1 and isinstance(f, str) and re.search(r"\bs\b", f):  # then nothing can be shared
-            return [self.solve(f, order) for order in orders]
+        if len(orders) > 1 and any(isinstance(given, str) and re.search(r"\bs\b", given) for given in (f, potential)):
+            return [self.solve(f, order, potential=potential) for order in orders]  # nothing can be shared
         with parallel.computation(space.comm):
-            load = self._load(f, orders[0] if len(orders) == 1 else None)
-            if self._is_shared(load, orders):
+            only = orders[0] if len(orders) == 1 else None
+            load, sampled = self._load(f, only), self._potential(potential, only)
+            if not sampled and self._is_shared(load, orders):
                 solutions = self._inverse_powers()(load, orders)
                 warn(space.rounding_warnings(solutions[np.argmax(orders)], max(orders), self._tol))
                 found = [space.function(values) for values in solutions]
             else:
-                found = [self._solved(load, orders[0])]
+                found = [self._solved(load, order, sampled) for order in orders]
         return found if np.ndim(np.array(s)) else found[0]
 
     @overload
@@ -188,7 +126,14 @@ class SpectralOperator(FractionalOperator):
     def apply(
         self, u: fem.Function, s: float | Sequence[float] | Array | None = None
     ) -> fem.Function | list[fem.Function]:
-        """Return the Function L^s u, or a list of them. apply(solve(f)) is the L2 projection of f on `V`."""
+        """Apply L^s to a Function on the mesh of `V`, which must vanish where the operator has u = 0.
+
+        Returns:
+            L^s u as a Function in `V`, or a list of them for a sequence of s.
+
+        Example:
+            >>> f = operator.apply(operator.solve("sin(x)"))  # the L2 projection of sin(x)
+        """
         orders, set_up = self._orders(s), self._current()
         with parallel.computation(set_up.space.comm):
             values = self._unknowns(u)
@@ -199,6 +144,34 @@ class SpectralOperator(FractionalOperator):
                 images = [set_up.at(orders[0]).image(values)]
             found = [set_up.space.function(image, "f") for image in images]
         return found if np.ndim(np.array(s)) else found[0]
+
+    def eigenpairs(self, count: int, s: float | None = None) -> tuple[Array, list[fem.Function]]:
+        """Find the `count` lowest solutions of L^s u = lambda u on `V`. They are powers of those of L itself.
+
+        Returns:
+            The eigenvalues in ascending order, each as often as it occurs, and their L2-orthonormal Functions.
+            That of a simple eigenvalue has the same sign on any number of ranks.
+
+        Example:
+            >>> values, modes = SpectralOperator(Box([(-1, 1)], 64), 0.5).eigenpairs(2)  # near pi / 2 and pi
+        """
+        return self._eigenpairs(count, self._order(s))
+
+    def to_petsc(self, inverse: bool = False, s: float | None = None) -> PETSc.Mat:
+        """Give the matrix A[i, j] = integral of phi_i L^s phi_j, for the basis functions phi of `V`, or its inverse.
+
+        Returns:
+            A shell matrix, laid out as DOLFINx's own on `V`, for the mesh as it lies now. Where u = 0 it has
+            rows and columns of the identity. It can be scaled, and added to other matrices on `V`.
+
+        Example:
+            >>> ksp.setOperators(operator.to_petsc() + assembled, operator.to_petsc(inverse=True))
+            >>> ksp.getPC().setType("mat")
+        """
+        return self._shell(inverse, self._order(s))
+
+    def _order(self, s: float | None) -> float:
+        return self._own_order() if s is None else checks.number("s", s, 0, 1)
 
     def _orders(self, s: float | Sequence[float] | Array | None) -> list[float]:
         orders = [self._own_order()] if s is None else np.ravel(s).tolist()

@@ -3,10 +3,14 @@
 from functools import cached_property
 
 from dolfrac.core import linalg
+from dolfrac.core.parallel import Array
 from dolfrac.model.operator import DiscreteOperator
 from dolfrac.spaces.space import Values
+from dolfrac.systems.eigenpairs import lowest_pairs
 from dolfrac.systems.solver import Result, Solver, Workspace
 from dolfrac.systems.system import LinearSystem
+
+_TIGHTEST = 1e-11  # iterative solvers stall beyond it
 
 
 class PreparedOperator:
@@ -37,3 +41,13 @@ class PreparedOperator:
     def image(self) -> linalg.Map:
         """The map from u to the L2 projection of L^s u."""
         return self.discrete.image(self.invert)
+
+    @cached_property
+    def precise(self) -> "PreparedOperator":
+        """The same with far tighter solves, whose maps are linear enough for a Krylov method."""
+        tol = min(self.tol, max(min(self.tol, 1e-4) / 1000, _TIGHTEST))
+        return PreparedOperator(self.discrete, self.solver, tol, self.workspace)
+
+    def eigenpairs(self, count: int) -> tuple[Array, Array]:
+        """The lowest eigenvalues in ascending order, and L2-orthonormal eigenvectors as rows."""
+        return lowest_pairs(self.space, self.discrete.pencil(self.precise.invert), count, self.precise.tol)

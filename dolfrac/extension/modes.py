@@ -41,6 +41,17 @@ class Modes:
         """The discretisation's stand-in for eigenvalues^-s."""
         return response(self.shifts, self.amplitudes, eigenvalues)
 
+    def shifted(self, constant: float) -> tuple[Array, Array]:
+        """The shifts and amplitudes whose response is r / (1 + constant r), the stand-in for 1 / (lam^s + constant).
+
+        The constant is a Robin term at y = 0. It turns A_y from I into I + constant a a', for the amplitudes a.
+        """
+        size = np.linalg.norm(self.amplitudes)
+        along, factor = self.amplitudes / size, 1 / math.hypot(1, math.sqrt(constant) * size)
+        root = np.eye(len(along)) + (factor - 1) * np.outer(along, along)  # of the inverse of the new A_y
+        _, singular_values, rotation = scipy.linalg.svd(np.sqrt(self.shifts)[:, None] * root)
+        return singular_values.clip(1e-16 * singular_values[0]) ** 2, factor * np.abs(rotation @ self.amplitudes)
+
     def heights(self) -> Array:
         """Where to draw: the nodes, with more inside cells of high degree, and no more than 256 layers."""
         log_tops = self.basis.log_tops

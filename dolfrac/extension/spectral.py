@@ -18,13 +18,15 @@ from dolfrac.spaces.mesh_space import MeshSpace
 from dolfrac.spaces.separable_space import SeparableSpace
 from dolfrac.spaces.space import Space, Values
 from dolfrac.spaces.tensor_grid import TensorGrid
+from dolfrac.systems.eigenpairs import Pencil
 from dolfrac.systems.kronecker import Kronecker
 from dolfrac.systems.separable import MAX_SINES, SeparableSystem
 from dolfrac.systems.shifted import ShiftedSystem
 from dolfrac.systems.solver import Result, SystemNeed
-from dolfrac.systems.system import MatrixSystem
+from dolfrac.systems.system import LinearSystem, MatrixSystem
 
 _FACTORISED = 20_000  # a cylinder with more unknowns is preconditioned by its modes
+_FACTORISED_IN_3D = 30_000  # a larger stiffness matrix is left to the solver
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +53,19 @@ class SpectralExtension(DiscreteOperator):
     def form(self, invert: Invert) -> linalg.Map:
         image, mass = self.image(invert), linalg.multiplier(self.space.mass)
         return lambda values: mass(image(values))
+
+    def shifted(self, constant: float) -> LinearSystem:
+        return ShiftedSystem(self.space, *parallel.on_root(self.space.comm, lambda: self.modes.shifted(constant)))
+
+    def pencil(self, invert: Invert) -> Pencil:
+        """K itself, so the y direction costs the eigenvalues nothing."""
+        space = self.space
+        if space.tensor_grid or (space.dim == 3 and space.size > _FACTORISED_IN_3D):
+            shift = np.array([1e16 / space.spectrum()[0]])  # so large that M is lost in shift K + M
+            inverse = invert(ShiftedSystem(space, shift, np.sqrt(shift)))
+        else:
+            inverse = linalg.factorised(space.stiffness)
+        return Pencil(linalg.multiplier(space.stiffness), inverse, self.s)
 
     def extension(self, result: Result) -> CylinderFunction:
         return self.on_cylinder(result.coefficients())

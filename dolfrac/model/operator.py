@@ -10,6 +10,7 @@ from dolfrac.core.report import Report
 from dolfrac.model.laplacian import FractionalLaplacian, Kind
 from dolfrac.spaces.cylinder_function import CylinderFunction
 from dolfrac.spaces.space import Space, Values
+from dolfrac.systems.eigenpairs import Pencil
 from dolfrac.systems.solver import Result, SystemNeed
 from dolfrac.systems.system import LinearSystem
 
@@ -45,6 +46,14 @@ class DiscreteOperator:
         """The map from u to the L2 projection of L^s u on the space."""
         form = self.form(invert)
         return lambda values: self.space.solve_mass(form(values))
+
+    def shifted(self, constant: float) -> LinearSystem | None:
+        """A system for L^s + constant, which is not negative, if there is one that costs no more than its own."""
+        return None
+
+    def pencil(self, invert: Invert) -> Pencil:
+        """The cheapest form that has its eigenfunctions."""
+        return Pencil(self.form(invert), invert(self.system))
 
     def meeting(self, need: SystemNeed, load: Values) -> "DiscreteOperator":
         """The same operator with a system that is explicit enough for that need. Its space may differ."""

@@ -1,0 +1,45 @@
+"""A potential V on a mesh, whose form is the integral of V u v."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfrac.core import parallel
+from dolfrac.core.parallel import Array
+from dolfrac.data.functions import InputFunction
+from dolfrac.spaces.mesh_space import MeshSpace
+
+
+class Potential:
+    """The values that V has now, at the points where a load is taken. All is collective.
+
+    Attributes:
+        low, high: The least and the greatest of them.
+    """
+
+    def __init__(self, space: MeshSpace, given: InputFunction) -> None:
+        self._space, self._sampled = space, None
+        if given.constant is None:
+            self._sampled = given.at_quadrature(space.mesh, *space.load_rule)
+            own = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
+            self.values = self._sampled.x.array[self._sampled.function_space.dofmap.list[:own].ravel()]
+        else:
+            self.values = np.array([given.constant], float)
+        self.low = -parallel.max_over_ranks(space.comm, -self.values)
+        self.high = parallel.max_over_ranks(space.comm, self.values)
+
+    def equals(self, other: "Potential") -> bool:
+        return not self._space.comm.allreduce(int(not np.array_equal(self.values, other.values)))
+
+    def matrix(self, part: Callable[[Array], Array] = np.positive) -> PETSc.Mat:
+        """The matrix of the form of part(V)."""
+        space = self._space
+        if self._sampled is None:
+            return space.mass * float(part(self.values)[0])
+        weight = fem.Function(self._sampled.function_space, dtype=np.float64)
+        weight.x.array[:] = part(self._sampled.x.array)
+        u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+        return space.unknowns.matrix(weight * u * v * space.dx(*space.load_rule))

@@ -1,0 +1,162 @@
+"""The lowest eigenpairs of a symmetric form, relative to a space's mass matrix. Vectors are rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from slepc4py import SLEPc
+
+from dolfrac.core import linalg, parallel, petsc_errors
+from dolfrac.core.errors import ConvergenceError
+from dolfrac.core.parallel import Array
+from dolfrac.mesh.cells import fingerprints
+from dolfrac.spaces.space import Space
+
+_DENSE = 200  # up to this size LAPACK is quicker
+_SPARE = 20  # Lanczos vectors beyond twice the number of eigenpairs
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """A definite form with an operator's eigenfunctions. Its eigenvalues to that `power` are the operator's."""
+
+    form: linalg.Map
+    inverse: linalg.Map
+    power: float = 1.0
+
+
+def lowest_pairs(space: Space, pencil: Pencil, count: int, tol: float) -> tuple[Array, Array]:
+    """Ascending eigenvalues and L2-orthonormal vectors, with relative residuals below `tol`. Collective."""
+    if space.size <= max(_DENSE, 4 * count + 2 * _SPARE):
+        values, vectors = _by_lapack(space, pencil, count)
+    else:
+        values, vectors = _by_slepc(space, pencil, count, tol)
+    # The weights are positive, so the first eigenfunction is, and irregular, so no symmetry cancels the sum.
+    sums = parallel.sum_over_ranks(space.comm, vectors @ scattered(space, 0))
+    return values**pencil.power, vectors * np.where(sums < 0, -1, 1)[:, None]
+
+
+def scattered(space: Space, seed: int) -> Array:
+    """Values between 0 and 1 that look random, and that no partition changes."""
+    return fingerprints(fingerprints(space.order).view(np.int64) + seed) / 2.0**64
+
+
+def _by_lapack(space: Space, pencil: Pencil, count: int) -> tuple[Array, Array]:
+    comm, size, own = space.comm, space.size, slice(*space.mass.getOwnershipRange())
+    linalg.require_room(comm, 64.0 * size**2, f"Finding {count:,} of {size:,} eigenpairs", "Ask for fewer.")
+    columns = [pencil.form(np.eye(1, size, k)[0, own]) for k in range(size)]
+    form, mass = linalg.gather_vector(comm, np.transpose(columns)), linalg.gather(space.mass).toarray()
+
+    def solve() -> tuple[Array, Array]:
+        # Rounding is relative to the largest eigenvalue, so the low ones come from the reciprocal problem.
+        values, vectors = scipy.linalg.eigh(form, mass)
+        reciprocals, others = (part[..., ::-1] for part in scipy.linalg.eigh(mass, form))
+        low = np.count_nonzero(reciprocals > np.sqrt(reciprocals[0] / values[-1]))
+        low = np.count_nonzero(reciprocals > 0.999 * reciprocals[max(low - 1, 0)])  # splits no multiple eigenvalue
+        values[:low], vectors[:, :low] = 1 / reciprocals[:low], others[:, :low] / np.sqrt(reciprocals[:low])
+        order = np.argsort(values, kind="stable")[:count]
+        vectors = vectors[:, order]
+        factor = np.linalg.cholesky(vectors.T @ mass @ vectors)
+        return values[order], scipy.linalg.solve_triangular(factor, vectors.T, lower=True)
+
+    values, vectors = parallel.on_root(comm, solve)
+    return values, vectors[:, own]
+
+
+def _by_slepc(space: Space, pencil: Pencil, count: int, tol: float) -> tuple[Array, Array]:
+    """Lanczos sees one copy of a multiple eigenvalue, so it is run on the rest until that holds no lower one."""
+    what = f"Finding {count:,} eigenpairs of {space.size:,} unknowns"
+    linalg.require_room(space.comm, 64.0 * count * space.size / space.comm.size, what, "Ask for fewer.")
+    values, vectors = np.zeros(0), np.zeros((0, len(space.order)))
+    for seed in range(1, 2 * count + 3):
+        least, more = _lanczos(space, pencil, max(count - len(values), 1), tol, vectors, seed)
+        if len(values) == count and least >= values[-1] * (1 - 10 * tol):
+            return values, vectors
+        basis = np.vstack([vectors, more])
+        values, weights = _ritz(space, basis, np.array([pencil.form(vector) for vector in basis]))
+        values, vectors = values[:count], weights[:count] @ basis
+    raise ConvergenceError("The lowest eigenvalues did not settle. Loosen tol.")
+
+
+@petsc_errors.explained(linalg.PREFIX)
+def _lanczos(space: Space, pencil: Pencil, count: int, tol: float, known: Array, seed: int) -> tuple[float, Array]:
+    """The lowest eigenvalue whose vector is orthogonal to the `known` ones, and at least `count` such vectors."""
+    comm, mass, start = space.comm, linalg.multiplier(space.mass), scattered(space, seed) - 0.5
+    # SLEPc has absolute thresholds, so it gets a problem whose eigenvalues and vectors are of the order of 1.
+    volume = parallel.dot(comm, start, mass(start))
+    smooth = pencil.inverse(load := mass(scattered(space, seed)))
+    unit = volume / parallel.dot(comm, load, smooth)
+    eps = SLEPc.EPS().create(comm)
+    eps.setOperators(
+        linalg.shell(comm, len(start), lambda values: pencil.form(values) / (unit * volume)),
+        linalg.shell(comm, len(start), lambda values: mass(values) / volume),
+    )
+    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    eps.setTarget(0.0)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+    eps.setDimensions(count, 2 * count + _SPARE)
+    eps.setTolerances(tol, 1000)
+    eps.getST().setType("sinvert")
+    ksp = eps.getST().getKSP()
+    ksp.setType("preonly")
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(linalg.Callback(lambda values: pencil.inverse(values) * (unit * volume)))
+    eps.setInitialSpace(linalg.vector(space.mass, start))
+    if len(known):
+        eps.setDeflationSpace([linalg.vector(space.mass, vector * volume**0.5) for vector in known])
+    eps.solve()
+    if eps.getConverged() < count:
+        raise ConvergenceError(f"SLEPc found only {eps.getConverged()} of {count} eigenpairs. Loosen tol.")
+    found, vector = [], space.mass.createVecRight()
+    for k in range(eps.getConverged()):
+        eps.getEigenvector(k, vector)
+        values = vector.array_r / volume**0.5
+        if np.iscomplexobj(values):  # it may have any phase
+            values = values * np.exp(-0.5j * np.angle(comm.allreduce(values @ values)))
+        found.append(values.real)
+    least = unit * float(eps.getEigenvalue(0).real)
+    eps.destroy()
+    return least, np.array(found)
+
+
+def _ritz(space: Space, basis: Array, images: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a form on the span of `basis`, and rows of weights that give orthonormal vectors."""
+    mass = linalg.multiplier(space.mass)
+    products = np.array([basis @ images.T, basis @ np.transpose([mass(vector) for vector in basis])])
+    form, gram = parallel.sum_over_ranks(space.comm, products)
+
+    def solve() -> tuple[Array, Array]:
+        sizes, directions = np.linalg.eigh(gram)
+        independent = sizes > 1e-8 * sizes[-1]
+        frame = directions[:, independent] / np.sqrt(sizes[independent])
+        values, rotation = np.linalg.eigh(frame.T @ (form + form.T) @ frame / 2)
+        return values, (frame @ rotation).T
+
+    return parallel.on_root(space.comm, solve)
+
+
+def ground_state(
+    space: Space, form: linalg.Map, preconditioner: linalg.Map, start: Array, floor: float, steps: int
+) -> tuple[float, Array, bool]:
+    """The lowest eigenvalue of a form that may be indefinite, its vector, and whether they converged. Collective.
+
+    This is LOBPCG with one vector. SLEPc's has no test of convergence that suits an eigenvalue near 0, or below
+    `floor` in size, on a graded mesh; this one measures the residual with the preconditioner.
+    """
+    comm, mass = space.comm, linalg.multiplier(space.mass)
+    basis = images = np.zeros((0, len(start)))
+    direction = start
+    for _ in range(steps):
+        direction = direction - parallel.sum_over_ranks(comm, basis @ mass(direction)) @ basis
+        direction /= parallel.norm(comm, direction)
+        direction /= parallel.dot(comm, direction, mass(direction)) ** 0.5
+        basis, images = np.vstack([basis, direction]), np.vstack([images, form(direction)])
+        values, weights = _ritz(space, basis, images)
+        # Keep the new vector, and what the old one has beside it.
+        kept = comm.bcast(np.linalg.qr(np.column_stack([weights[0], np.eye(len(basis))[0]]))[0].T)
+        basis, images = kept @ basis, kept @ images
+        residual = images[0] - values[0] * mass(basis[0])
+        direction = preconditioner(residual)
+        if parallel.dot(comm, residual, direction) <= 1e-9 * max(abs(values[0]), floor):
+            return float(values[0]), basis[0], True
+    return float(values[0]), basis[0], False
