@@ -120,7 +120,8 @@ def test_fields_in_steps_and_on_the_nodes_of_elements(version, binary, folder):
     found = raw(folder / "m.msh")
     assert found.data["steps"] == pytest.approx(2 * found.points[:, 0])
     assert found.data["smooth"] == pytest.approx(found.points[:, 0])
-    mesh = dolfrac.read_mesh(folder / "m.msh")
+    with pytest.warns(dolfrac.DolfracWarning, match="3 time steps"):
+        mesh = dolfrac.read_mesh(folder / "m.msh")
     assert measure(mesh) == pytest.approx(3) and list(attachments(mesh).cell_fields) == ["jumps (cell means)"]
 
 

@@ -31,14 +31,14 @@ def test_a_result_is_a_mesh_with_a_field(name):
         assert report[key] == pytest.approx(released[key], rel=1e-8), key
 
 
-@pytest.mark.filterwarnings("ignore::dolfrac.DolfracWarning")  # of cut prisms, and of a series' other steps
 @pytest.mark.parametrize("name", LAYERED)
 def test_a_cylinder_of_prisms_or_a_series_in_y(name):
-    """U depends on y alone, so its norm is the same however the cells are cut."""
-    mesh = dolfrac.read_mesh(FILES / name)
+    """U depends on y alone, so its norm is the same however the cells are cut. A series gives its first step."""
+    with pytest.warns(dolfrac.DolfracWarning, match="3 heights y.*first" if "series" in name else "tetrahedra"):
+        mesh = dolfrac.read_mesh(FILES / name)
     zero = cases.insulated(mesh, 0)
     assert zero.l2_error(1) ** 2 == pytest.approx(LAYERED[name]["measure"])
-    assert pytest.approx(zero.l2_error("U")) in LAYERED[name]["norms"]
+    assert zero.l2_error("U") == pytest.approx(LAYERED[name]["norms"][0])
 
 
 @pytest.fixture(scope="module")

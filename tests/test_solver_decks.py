@@ -372,7 +372,8 @@ def with_cards(cards):
 @pytest.mark.parametrize(
     ("name", "text", "construct"),
     [
-        *(("a.inp", f"{SQUARE}*{word}\n1, 2", f"*{word}") for word in ("NCOPY", "NMAP", "ELCOPY", "IMPERFECTION")),
+        *(("a.inp", f"{SQUARE}*{word}\n1, 2", f"*{word}") for word in ("NCOPY", "NMAP", "IMPERFECTION")),
+        ("a.inp", f"{SQUARE}*ELCOPY, REFLECT", "*ELCOPY with REFLECT"),
         ("a.inp", SQUARE + "*NGEN, LINE=C\n1, 3, 1, 5", "LINE=C"),
         ("a.inp", SQUARE.replace("CPE4", "CINPE4"), "TYPE=CINPE4"),
         ("a.inp", SQUARE.replace("9, 1, 1", "9, <w>, 1"), "*PARAMETER"),

@@ -100,10 +100,11 @@ def test_collections_in_space_and_time(read):
         ]
         return collection("Spatial", f'<Time Value="{time}"/>', *pieces)
 
-    mesh = read(collection("Temporal", step(1), step(5), step(2)))
+    with pytest.warns(dolfrac.DolfracWarning, match="3 time steps. The last"):
+        mesh = read(collection("Temporal", step(1), step(5), step(2)))
     assert [measure(mesh, tag) for tag in (None, "right", 7)] == pytest.approx([3, 2, 1.5])
     assert attachments(mesh).node_fields["T"].tolist() == [5] * 6
-    with pytest.warns(dolfrac.DolfracWarning, match="changes over its 2 time steps"):
+    with pytest.warns(dolfrac.DolfracWarning, match="2 time steps. The last"):
         assert measure(read(collection("Temporal", step(1), step(2, right=4)))) == pytest.approx(4)
     with pytest.raises(dolfrac.InputError, match="several different meshes, the grids 'g' and 'h'"):
         read(grid(topology(), geometry()), grid(topology(), geometry(0, 2), name="h"))
@@ -119,7 +120,8 @@ def test_collections_in_space_and_time(read):
 def test_steps_that_include_the_first_mesh(pointer, read):
     first = grid(topology(), geometry(0, 2), attribute("tag", [1, 2]), attribute("k", [1, 1], kind="Float"), name="a/b")
     later = grid(f'<xi:include xpointer="{pointer}"/>', attribute("k", [3, 4], kind="Float"))
-    mesh = read(collection("Temporal", first, later))
+    with pytest.warns(dolfrac.DolfracWarning, match="2 time steps"):
+        mesh = read(collection("Temporal", first, later))
     assert measure(mesh, 2) == pytest.approx(1) and attachments(mesh).cell_fields["k"].tolist() == [3, 4]
 
 
@@ -171,7 +173,8 @@ def test_what_dolfinx_writes(encoding, folder):
         for time in range(3):
             u.x.array[:] = time
             file.write_function(u, time)
-    again = dolfrac.read_mesh(folder / "m.xdmf")
+    with pytest.warns(dolfrac.DolfracWarning, match="3 time steps"):
+        again = dolfrac.read_mesh(folder / "m.xdmf")
     assert measure(again, 1) == pytest.approx(0.25) and attachments(again).node_fields["u"].tolist() == [2] * 9
 
 

@@ -13,7 +13,7 @@ from dolfrac.readers.formats.abaqus_model import FREE_FACES, INSTANCE_STEP, NODE
 from dolfrac.readers.formats.source import Source, UnsupportedError
 
 # Names of keywords are compared without their blanks, as Abaqus does.
-_MAKE_OR_MOVE_NODES = {"NCOPY", "NMAP", "ELCOPY", "IMPORT", "IMPERFECTION"}
+_MAKE_OR_MOVE_NODES = {"NMAP", "IMPORT", "IMPERFECTION"}
 _MAKE_OR_MOVE_NODES |= {"SYMMETRICMODELGENERATION", "PARAMETERSHAPEVARIATION", "EXTERNALFILE"}
 _CONSTRAINTS = {"TIE", "EQUATION", "MPC", "COUPLING", "KINEMATICCOUPLING", "DISTRIBUTINGCOUPLING", "RIGIDBODY"}
 _CONSTRAINTS |= {"SHELLTOSOLIDCOUPLING", "EMBEDDEDELEMENT", "CONTACT", "CONTACTPAIR", "CYCLICSYMMETRYMODEL"}
@@ -54,6 +54,12 @@ class _Reader:
                 abaqus_generation.nodes_between_sets(keyword, self._open)
             case "ELGEN":
                 abaqus_generation.elements(keyword, self._open)
+            case "NCOPY":
+                if self._system is not abaqus_placement.GLOBAL:
+                    raise UnsupportedError(f"*NCOPY within a *SYSTEM is not read. {abaqus_generation.CURE}")
+                abaqus_generation.copied_nodes(keyword, self._open)
+            case "ELCOPY":
+                abaqus_generation.copied_elements(keyword, self._open)
             case "NSET" | "ELSET":
                 self._set(keyword)
             case "SURFACE":

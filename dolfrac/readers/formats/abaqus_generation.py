@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfrac.core import checks
 from dolfrac.core.parallel import Array
-from dolfrac.readers.formats import decks
+from dolfrac.readers.formats import abaqus_placement, decks
 from dolfrac.readers.formats.abaqus_keywords import Keyword
 from dolfrac.readers.formats.abaqus_model import NODES, WHOLE, Model
 from dolfrac.readers.formats.source import UnsupportedError
@@ -49,6 +49,43 @@ def elements(keyword: Keyword, model: Model) -> None:
         model.elements.append((kind, rows[1:]))
         if "ELSET" in keyword.parameters:
             model.group("ELSET", keyword["ELSET"]).members[WHOLE].append(rows[:, 0])
+
+
+def copied_nodes(keyword: Keyword, model: Model) -> None:
+    """*NCOPY with SHIFT: a line with a shift, and one with a turn, which MULTIPLE repeats."""
+    placement, copies = keyword.table(7), int(keyword.parameters.get("MULTIPLE", 1))
+    is_shifted = placement[:1].any() and not placement[0, 3:].any()
+    if "SHIFT" not in keyword.parameters or (copies > 1 and is_shifted):
+        raise UnsupportedError(f"*NCOPY with REFLECT or POLE, or a MULTIPLE translation, is not read. {CURE}")
+    known, points = model.all_nodes()
+    old = np.intersect1d(_old_set(keyword, model, "NSET", NODES), known)
+    _require_room(4 * copies * len(old), keyword)
+    points = points[decks.Labels(known).rows(old)]
+    for copy in range(1, copies + 1):
+        labels, points = old + copy * int(keyword["CHANGENUMBER"]), abaqus_placement.placed(points, placement)
+        model.nodes.append((labels, points))
+        if "NEWSET" in keyword.parameters:
+            model.group("NSET", keyword["NEWSET"]).members[NODES].append(labels)
+
+
+def copied_elements(keyword: Keyword, model: Model) -> None:
+    """*ELCOPY: the elements of a set, with their labels and those of their nodes raised."""
+    if "REFLECT" in keyword.parameters:
+        raise UnsupportedError(f"*ELCOPY with REFLECT is not read. {CURE}")
+    old, label_step = _old_set(keyword, model, "ELSET", WHOLE), int(keyword["ELEMENTSHIFT"])
+    model.shells += [labels[np.isin(labels, old)] + label_step for labels in model.shells]
+    for kind, table in list(model.elements):
+        if len(rows := table[np.isin(table[:, 0], old)]):
+            rows = np.c_[rows[:, 0] + label_step, rows[:, 1:] + int(keyword["SHIFTNODES"]) * (rows[:, 1:] > 0)]
+            model.elements.append((kind, rows))
+            if "NEWSET" in keyword.parameters:
+                model.group("ELSET", keyword["NEWSET"]).members[WHOLE].append(rows[:, 0])
+
+
+def _old_set(keyword: Keyword, model: Model, kind: str, taken: str) -> Array:
+    if not len(labels := model.group(kind, keyword["OLDSET"]).labels(taken)):
+        raise ValueError(f"*{keyword.name} copies the set {keyword['OLDSET']}, which is not defined")
+    return labels
 
 
 def _fill(keyword: Keyword, model: Model, starts: Array, intervals: int, step: int) -> None:

@@ -1,4 +1,4 @@
-"""The XML files of legacy DOLFIN. Its domain markers are tags, and so are functions on cells in files beside it."""
+"""The XML files of legacy DOLFIN. Its domain markers are tags, and so are functions in files beside it."""
 
 import glob
 from xml.etree import ElementTree
@@ -6,9 +6,11 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dolfrac.core.parallel import Array
-from dolfrac.mesh.cells import DIMENSION, Block, RawMesh, facets
+from dolfrac.mesh.cells import Block, RawMesh, facets
 from dolfrac.readers.formats.source import Source, UnsupportedError
 from dolfrac.readers.formats.tags import tagged
+
+_SIDES = {"triangle": "interval", "tetrahedron": "triangle"}
 
 
 def read(source: Source) -> RawMesh:
@@ -25,14 +27,13 @@ def read(source: Source) -> RawMesh:
         rows, local, values = _columns(markers, ["cell_index", "local_entity", "value"], int).T
         if int(markers.attrib["dim"]) == cells.dim:
             blocks.append(Block(kind, cells.nodes[rows], {}, {"domains": values}))
-        elif int(markers.attrib["dim"]) == cells.dim - 1 and kind in ("triangle", "tetrahedron"):
-            sides = np.take_along_axis(np.sort(cells.nodes[rows], axis=1), facets(kind)[local], axis=1)
-            blocks.append(Block("interval" if cells.dim == 2 else "triangle", sides, {}, {"domains": values}))
+        elif int(markers.attrib["dim"]) == cells.dim - 1 and kind in _SIDES:
+            blocks.append(Block(_SIDES[kind], _sides(cells)[rows, local], {}, {"domains": values}))
     stem = source.name.rpartition(".")[0]
-    for path in sorted(source.path.parent.glob(f"{glob.escape(stem)}_*.xml*")):
+    paths = source.path.parent.glob(f"{glob.escape(stem)}_*.xml*")
+    for path in sorted(paths, key=lambda path: ("facet" in path.name[len(stem) :], path)):  # regions come first
         if path.is_file() and path.name.endswith((".xml", ".xml.gz")):
-            values = _cell_function(source.companion(path.name), cells)
-            cells.data.update({} if values is None else {path.name[len(stem) + 1 :].rpartition(".xml")[0]: values})
+            _add_function(source.companion(path.name), path.name[len(stem) + 1 :].rpartition(".xml")[0], blocks)
     return RawMesh(points, *tagged(blocks))
 
 
@@ -50,15 +51,58 @@ def _listed(parent: ElementTree.Element | None, keys: list[str], number: type) -
     return _columns(parent, keys, number)[np.argsort(indices)]
 
 
-def _cell_function(source: Source, cells: Block) -> Array | None:
-    """The values of a file that has one for each cell. Any other file that shares the name's start is not ours."""
-    if b"<mesh_function" not in source.content[:2000]:
+def _add_function(source: Source, name: str, blocks: list[Block]) -> None:
+    """Take a function on cells or facets. Any other file that shares the name's start is not ours."""
+    if b"<mesh_function" not in source.content[:2000] and b"<mesh_value_collection" not in source.content[:2000]:
+        return
+    root, cells = ElementTree.fromstring(source.text.lstrip()), blocks[0]
+    function = [*root.iter("mesh_value_collection"), *root.iter("mesh_function")][0]
+    if function.get("type") == "bool":
+        return
+    values, is_numbered = _columns(function, ["value"], float)[:, 0], function.tag == "mesh_function"
+    if function.get("type") not in ("double", "float"):
+        values = np.where(values < 2**31, values, -1).astype(np.int64)  # unsigned markers start as the largest number
+    places = _columns(function, ["index"] if is_numbered else ["cell_index"], int)[:, 0]
+    if function.get("dim") == str(cells.dim) and len(values) == len(cells.nodes):
+        cells.data[name] = values[np.argsort(places)]
+    elif function.get("dim") == str(cells.dim - 1) and cells.kind in _SIDES and len(values):
+        if is_numbered:
+            values = values[np.argsort(places)]
+            sides = _numbered_sides(source, cells, values)
+        else:
+            local = _columns(function, ["local_entity"], int)[:, 0]
+            sides = _sides(cells)[places, local] if places.max() < len(cells.nodes) else None
+        blocks += [] if sides is None else [Block(_SIDES[cells.kind], sides, {}, {name: values})]
+
+
+def _sides(cells: Block) -> Array:
+    """The vertices of each facet of each cell, in DOLFIN's order."""
+    return np.sort(cells.nodes, axis=1)[:, facets(cells.kind)]
+
+
+def _numbered_sides(source: Source, cells: Block, values: Array) -> Array | None:
+    """The facets in the order of the values, if that can be told.
+
+    Versions of DOLFIN number them by their vertices, or as they first appear. In the right order, every marked
+    facet lies on the boundary or between two regions.
+    """
+    each = _sides(cells).reshape(-1, cells.dim)
+    sides, first, counts = np.unique(each, axis=0, return_index=True, return_counts=True)
+    if len(sides) != len(values):
         return None
-    function = next(ElementTree.fromstring(source.text.lstrip()).iter("mesh_function"))
-    values = function.find("mesh_value_collection")
-    values = function if values is None else values
-    if values.get("dim") != str(DIMENSION[cells.kind]) or len(values) != len(cells.nodes):
-        return None
-    rows = _columns(values, ["index" if values is function else "cell_index"], int)[:, 0]
-    numbers = _columns(values, ["value"], float)[np.argsort(rows), 0] if values.get("type") != "bool" else None
-    return numbers if numbers is None or values.get("type") in ("double", "float") else numbers.astype(np.int64)
+    last = len(each) - 1 - np.unique(each[::-1], axis=0, return_index=True)[1]
+    may_be_marked = counts == 1
+    for regions in (own for own in cells.data.values() if own.dtype.kind == "i"):
+        may_be_marked |= regions[first // (cells.dim + 1)] != regions[last // (cells.dim + 1)]
+    orders = [order for order in (np.arange(len(sides)), np.argsort(first)) if _is_even(values[~may_be_marked[order]])]
+    if orders and np.array_equal(values[np.argsort(orders[0])], values[np.argsort(orders[-1])]):
+        return sides[orders[0]]
+    source.warnings.append(
+        f"'{source.path.name}' gives no tags: its facets have only numbers, which differ between versions of DOLFIN. "
+        "Save it as a MeshValueCollection, or read the mesh that it was converted from."
+    )
+    return None
+
+
+def _is_even(values: Array) -> bool:
+    return bool((values == values[:1]).all())

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfrac.core.parallel import Array
 from dolfrac.mesh.cells import Block, RawMesh, reordered
-from dolfrac.readers.formats import tag_sets
+from dolfrac.readers.formats import steps, tag_sets
 from dolfrac.readers.formats.nodal_values import add_cellwise
 from dolfrac.readers.formats.records import decoded, rows_by_value
 from dolfrac.readers.formats.source import Source, UnsupportedError
@@ -53,9 +53,10 @@ def read(source: Source) -> RawMesh:
         data = {"point_tags": step["NOE/FAM"][()].astype(float)} if "FAM" in step["NOE"] else {}
         for name, field in file.get("CHA", {}).items():
             if field.attrs.get("NCO") == 1 and "MAI" in field.attrs and len(field):
-                steps = sorted(field.values(), key=lambda own: (own.attrs["NDT"], own.attrs["NOR"]))
-                labels = {f"{name}[{k}] - {own.attrs['PDT']:g}": own for k, own in enumerate(steps) if len(steps) > 1}
-                for label, own in ({name: steps[-1]} | labels).items():
+                series = sorted(field.values(), key=lambda own: (own.attrs["NDT"], own.attrs["NOR"]))
+                labels = {f"{name}[{k}] - {own.attrs['PDT']:g}": own for k, own in enumerate(series) if len(series) > 1}
+                steps.note(source.warnings, len(series))
+                for label, own in ({name: series[-1]} | labels).items():
                     _add_field(label, own, blocks, len(points), data)
     cells = [
         Block(
@@ -76,12 +77,12 @@ def _first_step(mesh: h5py.Group, warnings: list[str]) -> h5py.Group:
         raise UnsupportedError("its coordinates are cylindrical or spherical. Export Cartesian ones")
     if "NOE" in mesh:  # before version 3
         return mesh
-    steps = sorted(mesh.values(), key=lambda step: (step.attrs["NDT"], step.attrs["NOR"]))
-    if len(steps) > 1:
-        warnings.append(f"The mesh changes over {len(steps)} time steps. The first is read.")
-    if not steps or "NOE/COO" not in steps[0]:
+    series = sorted(mesh.values(), key=lambda step: (step.attrs["NDT"], step.attrs["NOR"]))
+    if len(series) > 1:
+        warnings.append(f"The mesh changes over {len(series)} time steps. Its shape is that of the first.")
+    if not series or "NOE/COO" not in series[0]:
         raise UnsupportedError("its mesh has no nodes. Compute the mesh before exporting it")
-    return steps[0]
+    return series[0]
 
 
 def _block(name: str, group: h5py.Group) -> Block:

@@ -39,8 +39,8 @@ _UNREAD_TYPES = {
     "quadrilaterals of an order above 3": (40, 41, *range(47, 52), *range(57, 62)),
     "tetrahedra of an order above 3": (32, 33, *range(71, 76), *range(79, 84)),
     "hexahedra of an order above 3": (*range(94, 99), *range(100, 106)),
-    "prisms of an order above 2": (91, *range(106, 118)),
-    "pyramids of an order above 2": range(119, 132),
+    "prisms of an order above 3, or incomplete ones of order 3": (91, *range(106, 118)),
+    "pyramids of an order above 3, or incomplete ones of order 3": range(119, 132),
 }
 
 type _Elements = tuple[int, Array, Array, dict[int, Array]]  # type, element tags, node tags, groups

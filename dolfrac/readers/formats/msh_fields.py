@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfrac.core.parallel import Array
 from dolfrac.mesh.cells import Block
+from dolfrac.readers.formats import steps
 from dolfrac.readers.formats.msh_sections import Section
 from dolfrac.readers.formats.nodal_values import add_cellwise
 from dolfrac.readers.formats.records import decoded
@@ -23,15 +24,15 @@ def read(
 ) -> dict[str, Array]:
     """Return the fields on nodes, and add those on cells to the blocks, whose nodes are in gmsh's order."""
     data = {}
-    for name, parts in _last_steps(sections["NodeData"]).items():
+    for name, parts in _last_steps(sections["NodeData"], warnings).items():
         data[name] = _looked_up(_sorted([part.table(count, 1) for part, count in parts]), node_tags)[:, 0]
-    for name, parts in _last_steps(sections["ElementData"]).items():
+    for name, parts in _last_steps(sections["ElementData"], warnings).items():
         table = _sorted([part.table(count, 1) for part, count in parts])
         for block, tags in zip(blocks, element_tags, strict=True):
             block.data[name] = _looked_up(table, tags)[:, 0]
     dim = max((block.dim for block in blocks if len(block.nodes)), default=0)
     cells = [(block, tags) for block, tags in zip(blocks, element_tags, strict=True) if block.dim == dim]
-    for name, parts in _last_steps(sections["ElementNodeData"]).items():
+    for name, parts in _last_steps(sections["ElementNodeData"], warnings).items():
         by_width = defaultdict(list)
         for part, _ in parts:
             for rows in part.records("ii", 1, lambda count: count):  # element, number of values, values
@@ -45,15 +46,16 @@ def read(
     return data
 
 
-def _last_steps(sections: list[Section]) -> dict[str, list[tuple[Section, int]]]:
+def _last_steps(sections: list[Section], warnings: list[str]) -> dict[str, list[tuple[Section, int]]]:
     """For each scalar field, the sections of its last step, each read up to its values, and their numbers of rows."""
-    steps: dict[str, dict[int, list[tuple[Section, int]]]] = defaultdict(lambda: defaultdict(list))
+    fields: dict[str, dict[int, list[tuple[Section, int]]]] = defaultdict(lambda: defaultdict(list))
     for section in sections:
         strings, _, integers = ([section.line() for _ in range(int(section.line()))] for _ in range(3))
         step, components, count = map(int, integers[:3])
         if strings and components == 1 and count:
-            steps[decoded(strings[0]).strip('"')][step].append((section, count))
-    return {name: own[max(own)] for name, own in steps.items()}
+            fields[decoded(strings[0]).strip('"')][step].append((section, count))
+    steps.note(warnings, max(map(len, fields.values()), default=0))
+    return {name: own[max(own)] for name, own in fields.items()}
 
 
 def _sorted(parts: list[_Table]) -> _Table:

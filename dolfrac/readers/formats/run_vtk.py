@@ -8,12 +8,18 @@ from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
-import numpy as np
+import vtkmodules
+
+# VTK would load its conveniences for NumPy, and NumPy, which takes longer than all the rest for a small file.
+getattr(vtkmodules, "MODULE_MAPPER", {}).clear()
+
+# ruff: noqa: E402
 from vtkmodules.vtkCommonCore import VTK_INT, vtkDataArray, vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkCommonDataModel import vtkDataObject, vtkDataSet, vtkFieldData
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
-type _Arrays = dict[str, np.ndarray]
+type _Numbers = tuple[bytearray, str, tuple[int, ...] | None]  # bytes, type code and shape
+type _Arrays = dict[str, _Numbers]
 type _Grid = dict[str, object]  # the fields of vtk_cells.Grid
 
 _HARMLESS = re.compile(r"file version|higher than|deprecated|Unsupported (?:array|data) type: \w*string", re.IGNORECASE)
@@ -33,13 +39,13 @@ def _arrays(data: vtkFieldData) -> _Arrays:
     return {_text(array.GetName()): _numbers(array) for array in arrays if array is not None}
 
 
-def _numbers(array: vtkDataArray) -> np.ndarray:
+def _numbers(array: vtkDataArray) -> _Numbers:
     if array.IsA("vtkBitArray") or not array.HasStandardMemoryLayout():
         copy = vtkDataArray.CreateDataArray(VTK_INT if array.IsA("vtkBitArray") else array.GetDataType())
         copy.DeepCopy(array)
         array = copy
-    values = np.array(memoryview(array))
-    return values.view(np.int8) if values.dtype.kind == "S" else values
+    view = memoryview(array)
+    return bytearray(view), view.format.replace("c", "b"), view.shape
 
 
 def _grid(data: vtkDataSet, name: str = "", number: int | None = None, with_points: bool = True) -> _Grid:
@@ -62,10 +68,10 @@ def _grid(data: vtkDataSet, name: str = "", number: int | None = None, with_poin
     return {
         "name": name,
         "number": number,
-        "points": _numbers(data.GetPoints().GetData()).reshape(-1, 3) if with_points else np.zeros((0, 3)),
+        "points": _numbers(data.GetPoints().GetData()) if with_points else (bytearray(), "d", (0, 3)),
         "types": _numbers(types),
-        "offsets": _numbers(cells.GetOffsetsArray()).astype(np.int64),
-        "connectivity": _numbers(cells.GetConnectivityArray()).astype(np.int64),
+        "offsets": _numbers(cells.GetOffsetsArray()),
+        "connectivity": _numbers(cells.GetConnectivityArray()),
         "node_data": _arrays(data.GetPointData()) if with_points else {},
         "cell_data": _arrays(data.GetCellData()),
         "labels": labels,

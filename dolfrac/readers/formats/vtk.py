@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfrac.core.parallel import Array
 from dolfrac.mesh.cells import Block, RawMesh
-from dolfrac.readers.formats import vtk_cells
+from dolfrac.readers.formats import steps, vtk_cells
 from dolfrac.readers.formats.pieces import joined
 from dolfrac.readers.formats.source import Source, UnsupportedError
 from dolfrac.readers.formats.tag_sets import add_named
@@ -24,7 +24,21 @@ _IDENTITIES = ("vtkOriginalPointIds", "vtkGlobalPointIds", "GlobalNodeId", "Glob
 
 
 def read(source: Source) -> RawMesh:
-    leaves = list(_leaves(source, (), ()))
+    root = ElementTree.fromstring(source.text.lstrip()) if _form(source) == "Collection" else None
+    count = 1 if root is None else len(_times(root))
+    last = _step(source, -1)
+    first = _step(source, 0) if count > 1 and steps.may_be_in_y(last.data) else last
+    in_y = steps.is_in_y(first.data, last.data)
+    steps.note(source.warnings, count, in_y=in_y)
+    return first if in_y else last
+
+
+def _times(root: ElementTree.Element) -> list[float]:
+    return sorted({float(entry.get("timestep") or 0) for entry in root.iter("DataSet")}) or [0]
+
+
+def _step(source: Source, step: int) -> RawMesh:
+    leaves = list(_leaves(source, step, (), ()))
     loaded = vtk_cells.load(source, [(_plain(leaf, form), form) for leaf, form, _ in leaves])
     grids: list[Grid] = []
     blocks: list[Block] = []
@@ -61,9 +75,9 @@ def _form(source: Source) -> str:
 
 
 def _leaves(
-    source: Source, names: tuple[str, ...], parents: tuple[Path, ...]
+    source: Source, step: int, names: tuple[str, ...], parents: tuple[Path, ...]
 ) -> Iterator[tuple[Source, str, tuple[str, ...]]]:
-    """Each file that holds cells, its form, and the names of the blocks that it is in."""
+    """Each file that holds cells of that time step, its form, and the names of the blocks that it is in."""
     form = _form(source)
     if form in ("hdf", "legacy", *_GRIDS):
         yield source, form, names
@@ -73,11 +87,12 @@ def _leaves(
     if source.path.resolve() in parents:
         raise ValueError(f"'{source.path.name}' lists itself")
     root = ElementTree.fromstring(source.text.lstrip())
-    times = {float(entry.get("timestep") or 0) for entry in root.iter("DataSet")}
-    vtk_cells.note_steps(source, len(times))
+    times = _times(root)
+    if parents:
+        steps.note(source.warnings, len(times))
     for entry, file, own in _entries(root, names):
-        if float(entry.get("timestep") or 0) == max(times, default=0):
-            yield from _leaves(source.companion(file), own, (*parents, source.path.resolve()))
+        if float(entry.get("timestep") or 0) == times[step]:
+            yield from _leaves(source.companion(file), -1, own, (*parents, source.path.resolve()))
 
 
 def _entries(

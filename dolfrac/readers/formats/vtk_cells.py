@@ -5,13 +5,14 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dolfrac.core import checks, scripts
 from dolfrac.core.parallel import Array
 from dolfrac.mesh.cells import Block, reordered
-from dolfrac.readers.formats import polygons
+from dolfrac.readers.formats import polygons, steps
 from dolfrac.readers.formats.node_order import untangled
 from dolfrac.readers.formats.source import Source, UnsupportedError
 
@@ -66,14 +67,16 @@ def load(source: Source, files: list[tuple[Path, str]]) -> list[list[Grid]]:
     if status:
         raise ValueError(f"VTK's reader stops: {reason}")
     results = pickle.loads(target.read_bytes())
-    for _, steps in results:
-        note_steps(source, steps)
-    return [[Grid(**grid) for grid in grids] for grids, _ in results]
+    for _, count in results:
+        steps.note(source.warnings, count)
+    return [[Grid(**_unpacked(grid)) for grid in grids] for grids, _ in results]
 
 
-def note_steps(source: Source, steps: int) -> None:
-    if steps > 1:
-        source.warnings.append(f"'{source.path.name}' has {steps} time steps. The mesh and fields are the last's.")
+def _unpacked(value: object) -> Any:
+    """A grid or a part of one, with arrays in place of the script's triples of bytes, type code and shape."""
+    if isinstance(value, dict):
+        return {name: _unpacked(own) for name, own in value.items()}
+    return np.frombuffer(value[0], value[1]).reshape(value[2]) if isinstance(value, tuple) else value
 
 
 def scalars(arrays: dict[str, Array], count: int) -> dict[str, Array]:
@@ -85,7 +88,8 @@ def scalars(arrays: dict[str, Array], count: int) -> dict[str, Array]:
 
 def blocks(source: Source, grid: Grid, points: Array) -> list[Block]:
     """The cells that are neither ghosts nor hidden, with their fields in the file's own number types."""
-    nodes, starts, counts = grid.connectivity, grid.offsets[:-1], np.diff(grid.offsets)
+    offsets = grid.offsets.astype(np.int64)
+    nodes, starts, counts = grid.connectivity.astype(np.int64), offsets[:-1], np.diff(offsets)
     if len(counts) != len(grid.types) or (len(nodes) and not 0 <= nodes.min() <= nodes.max() < len(points)):
         raise ValueError("a cell has no type, or refers to a node that the file does not have")
     types = np.where(grid.cell_data.get("vtkGhostType", np.uint8(0)).astype(int) & _ABSENT_CELL, _EMPTY, grid.types)

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from dolfrac.core.parallel import Array
-from dolfrac.readers.formats import xdmf_shapes
+from dolfrac.readers.formats import steps, xdmf_shapes
 from dolfrac.readers.formats.source import UnsupportedError
 from dolfrac.readers.formats.xdmf_document import Document
 from dolfrac.readers.formats.xdmf_items import Items, option
@@ -64,7 +64,7 @@ class _Reader:
         if inner and option(element, "CollectionType", "temporal" * (len(set(times)) > 1)) == "temporal":
             if len(times) == len(inner) and all(times):
                 inner = [inner[k] for k in np.argsort(np.array(times, dtype=float), kind="stable")]
-            return [replace(grid, in_collection=True) for grid in self._last_step(inner, depth)]
+            return [replace(grid, in_collection=True) for grid in self._one_step(inner, depth)]
         found = []
         for child in inner:
             for grid in self.grids(child, depth + 1):
@@ -72,13 +72,15 @@ class _Reader:
                 found.append(replace(grid, sets=whole_grid | grid.sets, in_collection=True))
         return found
 
-    def _last_step(self, steps: list[Element], depth: int) -> list[Grid]:
-        """The last step, with the latest values of the fields that only earlier ones have."""
-        first, last = self.grids(steps[0], depth + 1), self.grids(steps[-1], depth + 1)
-        seen = _field_names(steps[-1])
-        if not _same_mesh(first, last):
-            self._warnings.append(f"The mesh changes over its {len(steps)} time steps. The last is read.")
-        for step in steps[-2::-1]:
+    def _one_step(self, series: list[Element], depth: int) -> list[Grid]:
+        """The last step, with the latest values of the fields that only earlier ones have; or the first in y."""
+        first, last = self.grids(series[0], depth + 1), self.grids(series[-1], depth + 1)
+        in_y = len(first) == len(last) == 1 and steps.is_in_y(first[0].node_fields, last[0].node_fields)
+        steps.note(self._warnings, len(series), in_y=in_y)
+        if in_y:
+            return first
+        seen = _field_names(series[-1])
+        for step in series[-2::-1]:
             if _field_names(step) - seen and _same_mesh(earlier := self.grids(step, depth + 1), last):
                 seen |= _field_names(step)
                 for grid, old in zip(last, earlier, strict=True):
