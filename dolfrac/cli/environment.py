@@ -7,10 +7,10 @@ import shutil
 import sysconfig
 from importlib import import_module, metadata, util
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
+from dolfrac.core.report import Report
 from dolfrac.core.version import __version__
 
 _PACKAGES = {
@@ -29,20 +29,20 @@ _PACKAGES = {
 }
 
 
-def versions() -> dict[str, Any]:
+def versions() -> Report:
     vendor, release = MPI.get_vendor()
-    found: dict[str, Any] = {"dolfrac": __version__, "python": platform.python_version()}
+    report: Report = {"dolfrac": __version__, "python": platform.python_version()}
     for name in ("dolfinx", "petsc4py", "slepc4py"):
-        found[name] = import_module(name).__version__ if util.find_spec(name) else None
-    if found["petsc4py"]:
-        found["scalar_type"] = import_module("petsc4py.PETSc").ScalarType.__name__
-    found |= {"mpi": f"{vendor} {'.'.join(map(str, release))}", "ranks": MPI.COMM_WORLD.size}
+        report[name] = import_module(name).__version__ if util.find_spec(name) else None
+    if report["petsc4py"]:
+        report["scalar_type"] = import_module("petsc4py.PETSc").ScalarType.__name__
+    report |= {"mpi": f"{vendor} {'.'.join(map(str, release))}", "ranks": MPI.COMM_WORLD.size}
     for name in ("numpy", "scipy", *_PACKAGES):
         try:
-            found[name] = metadata.version(name)
+            report[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
-            found[name] = None
-    return found
+            report[name] = None
+    return report
 
 
 def missing() -> dict[str, str]:

@@ -3,13 +3,11 @@
 import json
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
+from dolfrac.core.report import Report
 from dolfrac.core.tables import shown
-
-type Report = Mapping[str, Any]
 
 
 @contextmanager
@@ -37,7 +35,7 @@ def listing(report: Report, indent: str = "") -> str:
     for key, value in report.items():
         if key == "seconds":
             lines.append(f"{key:<26}" + ", ".join(f"{name} {seconds:.2f}" for name, seconds in value.items()))
-        elif isinstance(value, Mapping):
+        elif isinstance(value, dict):
             lines += [indent + key, listing(value, indent + "  ")]
         elif key not in ("schema", "warnings") and value != []:
             lines.append(f"{indent + key:<25} {shown(value)}")

@@ -19,7 +19,7 @@ from dolfrac.core.errors import DolfracError, InputError
 type Array = NDArray[Any]
 type Comm = MPI.Intracomm
 
-_LASTING: dict[tuple[int, ...], Comm] = {}
+_PERSISTENT: dict[tuple[int, ...], Comm] = {}
 
 
 def persistent_comm(comm: Comm) -> Comm:
@@ -33,9 +33,9 @@ def persistent_comm(comm: Comm) -> Comm:
     ranks = tuple(group.Translate_ranks(None, world))
     group.Free()
     world.Free()
-    if ranks not in _LASTING:
-        _LASTING[ranks] = comm.Dup()
-    return _LASTING[ranks]
+    if ranks not in _PERSISTENT:
+        _PERSISTENT[ranks] = comm.Dup()
+    return _PERSISTENT[ranks]
 
 
 @contextmanager

@@ -4,12 +4,11 @@ import pickle
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any
 
 REFUSED = 2  # a script's exit status when its last line says what is wrong
 
 
-def run(script: Path, job: Any, folder: str | None = None) -> tuple[int, str]:
+def run(script: Path, job: object, folder: str | None = None) -> tuple[int, str]:
     """Give `job` to the script, pickled on standard input. Returns its exit status and its last line of errors."""
     command = [sys.executable, "-P", str(script)]
     done = subprocess.run(command, input=pickle.dumps(job), capture_output=True, check=False, cwd=folder)

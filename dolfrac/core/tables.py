@@ -1,10 +1,9 @@
 """Numbers and tables for people to read."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 
-def shown(value: Any, digits: int = 8) -> str:
+def shown(value: object, digits: int = 8) -> str:
     if isinstance(value, float):
         return f"{value:.2e}" if 0 < abs(value) < 1e-4 else f"{value:.{digits}g}"
     if isinstance(value, int) and abs(value) >= 10**9:
@@ -15,7 +14,7 @@ def shown(value: Any, digits: int = 8) -> str:
     return "-" if value is None else str(value)
 
 
-def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> str:
+def table(rows: Sequence[Mapping[str, object]], columns: Sequence[str]) -> str:
     """Aligned columns under their names. Energies and probes keep eight digits, and other numbers three."""
     cells = [[name.replace("_", " ") for name in columns]]
     cells += [[shown(row.get(name), 8 if name in ("energy", "probes") else 3) for name in columns] for row in rows]

@@ -1,7 +1,6 @@
 """The elliptic operator whose power is taken: -div(diffusion grad) + reaction."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import ufl
@@ -12,6 +11,7 @@ from dolfrac.core import parallel
 from dolfrac.core.errors import InputError
 from dolfrac.core.parallel import Array
 from dolfrac.data.functions import InputFunction, as_input_function
+from dolfrac.data.types import DiffusionLike
 from dolfrac.mesh.cells import coordinate_count
 
 
@@ -26,24 +26,24 @@ class EllipticOperator:
 
     @property
     def is_laplacian(self) -> bool:
-        return [datum.constant for datum in (*self.diffusion, self.reaction)] == [1, 0]
+        return [coefficient.constant for coefficient in (*self.diffusion, self.reaction)] == [1, 0]
 
     @property
     def varies(self) -> bool:
-        return any(datum.constant is None for datum in (*self.diffusion, self.reaction))
+        return any(coefficient.constant is None for coefficient in (*self.diffusion, self.reaction))
 
-    def sampled(self, mesh: Mesh, degree: int) -> tuple[Any, Any, float, float]:
+    def sampled(self, mesh: Mesh, degree: int) -> tuple[ufl.core.expr.Expr, ufl.core.expr.Expr, float, float]:
         """Both coefficients as UFL for that quadrature degree, and the least value of each. Collective."""
         comm, dim = parallel.persistent_comm(mesh.comm), coordinate_count(mesh)
         own = mesh.topology.index_map(mesh.topology.dim).size_local
         terms, samples = [], []
-        for datum in (*self.diffusion, self.reaction):
-            if datum.constant is None:
-                terms.append(function := datum.at_quadrature(mesh, degree))
+        for coefficient in (*self.diffusion, self.reaction):
+            if coefficient.constant is None:
+                terms.append(function := coefficient.at_quadrature(mesh, degree))
                 samples.append(function.x.array[function.function_space.dofmap.list[:own].ravel()])
             else:
-                terms.append(fem.Constant(mesh, np.float64(datum.constant)))
-                samples.append(np.array([datum.constant]))
+                terms.append(fem.Constant(mesh, np.float64(coefficient.constant)))
+                samples.append(np.array([coefficient.constant]))
         diffusion, least = terms[0], samples[0]
         if len(self.diffusion) > 1:
             diffusion = ufl.as_matrix([terms[row * dim : (row + 1) * dim] for row in range(dim)])
@@ -60,17 +60,14 @@ class EllipticOperator:
         return diffusion, terms[-1], lowest, floor
 
 
-def as_diffusion(value: Any, dim: int) -> tuple[InputFunction, ...]:
+def as_diffusion(value: DiffusionLike, dim: int) -> tuple[InputFunction, ...]:
     """Check a scalar function, or a matrix of them: nested sequences, an array, or UFL."""
-    shape = value.ufl_shape if isinstance(value, ufl.core.expr.Expr) else None
-    if shape == () or (shape is None and not isinstance(value, list | tuple | np.ndarray)):
+    if isinstance(value, ufl.core.expr.Expr) and value.ufl_shape:
+        rows = [[value[i, j] for j in range(dim)] for i in range(dim)] if value.ufl_shape == (dim, dim) else []
+    elif isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        rows = [list(row) if isinstance(row, list | tuple | np.ndarray) else [] for row in value]
+    else:
         return (as_input_function(value, "diffusion", dim, None),)
-    if (
-        shape is None
-        and len(value) == dim
-        and all(isinstance(row, list | tuple | np.ndarray) and len(row) == dim for row in value)
-    ):
-        return tuple(as_input_function(entry, "diffusion", dim, None) for row in value for entry in row)
-    if shape != (dim, dim):
+    if [len(row) for row in rows] != [dim] * dim:
         raise InputError(f"diffusion must be a scalar function, or a {dim} x {dim} matrix of them.")
-    return tuple(as_input_function(value[i, j], "diffusion", dim, None) for i in range(dim) for j in range(dim))
+    return tuple(as_input_function(entry, "diffusion", dim, None) for row in rows for entry in row)

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import scipy.special
@@ -19,6 +18,8 @@ from dolfrac.core.parallel import Array
 MAX_LENGTH = 4000
 MAX_DEPTH = 200
 
+type Operation = Callable[..., Array]
+
 _UNARY = {
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "sqrt")},
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "abs", "sign", "floor", "ceil")},
@@ -28,13 +29,13 @@ _UNARY = {
     "ln": np.log,
 }
 _BINARY = {"atan2": np.arctan2, "hypot": np.hypot, "pow": np.power, "min": np.minimum, "max": np.maximum}
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+_FUNCTIONS: dict[str, tuple[Operation, int]] = {
     **{name: (function, 1) for name, function in _UNARY.items()},
     **{name: (function, 2) for name, function in _BINARY.items()},
     "where": (np.where, 3),
 }
-_FOLDS: dict[str, Callable[..., Any]] = {"prod": np.multiply, "sum": np.add}
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_FOLDS: dict[str, Operation] = {"prod": np.multiply, "sum": np.add}
+_OPERATORS: dict[type, Operation] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -53,7 +54,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 class Node:
     """`operation` applied to `operands`; without one, a coordinate if `axes` has one, else `value`."""
 
-    operation: Callable[..., Any] | None = None
+    operation: Operation | None = None
     operands: tuple["Node", ...] = ()
     axes: frozenset[int] = frozenset()
     value: float = 0.0
@@ -69,7 +70,7 @@ class Node:
             return np.asarray(self.operation(*values), dtype=float)
 
 
-def apply(operation: Callable[..., Any], *operands: Node) -> Node:
+def apply(operation: Operation, *operands: Node) -> Node:
     """Build a node; one that depends on no coordinate becomes a number."""
     node = Node(operation, operands, frozenset().union(*(operand.axes for operand in operands)))
     return node if node.axes else Node(value=float(node({})))

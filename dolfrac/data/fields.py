@@ -1,7 +1,5 @@
 """The named fields of a mesh file, as functions."""
 
-from typing import Any
-
 import basix.ufl
 import numpy as np
 from dolfinx import fem
@@ -17,7 +15,7 @@ from dolfrac.mesh.cells import geometry_element
 _PREFIX = "field:"
 
 
-def lookup_field(domain: Domain, value: Any) -> Any:
+def lookup_field[T](domain: Domain, value: T) -> T | fem.Function:
     """The field that `value` names, or else `value`. A name that is also a formula needs the prefix. Collective."""
     if not isinstance(value, str):
         return value

@@ -3,18 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Number
-from typing import Any
+from typing import cast
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 
 from dolfrac.core import checks, parallel
 from dolfrac.core.errors import InputError
 from dolfrac.core.parallel import Array
 from dolfrac.data import expression, transfer
+from dolfrac.data.types import FunctionLike, SolutionLike
 from dolfrac.mesh import cells as reference
 from dolfrac.mesh.attachments import attachments
 from dolfrac.mesh.cells import geometry_element
@@ -30,7 +32,7 @@ class InputFunction:
     """
 
     name: str
-    source: expression.Node | Callable[[Array], Any] | ufl.core.expr.Expr
+    source: expression.Node | Callable[[Array], ArrayLike] | ufl.core.expr.Expr
     zero_outside: bool = False
 
     @property
@@ -103,7 +105,7 @@ class InputFunction:
             function.x.array.reshape(-1, values.shape[1])[dofs] = values
             return function
 
-        expression = transfer.rebuilt(self.name, self.source, mesh, stand_in)
+        expression = transfer.rebuild_on_mesh(self.name, self.source, mesh, stand_in)
         if isinstance(expression, fem.Function):
             return lambda cells: expression.x.array[expression.function_space.dofmap.list[cells]]
         compiled = fem.Expression(expression, points, comm=mesh.comm, dtype=np.float64)
@@ -148,7 +150,7 @@ def _mapped(mesh: Mesh, cells: Array, points: Array) -> Array:
     return (mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].transpose(2, 0, 1) @ basis.T).reshape(3, -1)
 
 
-def as_input_function(value: Any, name: str, dim: int, s: float | None) -> InputFunction:
+def as_input_function(value: FunctionLike | InputFunction, name: str, dim: int, s: float | None) -> InputFunction:
     """Check what a user gave as a function on a domain with `dim` coordinates."""
     if isinstance(value, InputFunction):
         return value
@@ -165,7 +167,8 @@ def as_input_function(value: Any, name: str, dim: int, s: float | None) -> Input
     if isinstance(value, Number):
         return InputFunction(name, expression.Node(value=checks.number(name, value)))
     if hasattr(type(value), "u") and hasattr(value, "problem"):  # a Solution, which is called with points as rows
-        return replace(as_input_function(value.u, name, dim, s), zero_outside=value.problem.operator == "integral")
+        zero_outside = value.problem.operator == "integral"
+        return replace(as_input_function(cast(SolutionLike, value).u, name, dim, s), zero_outside=zero_outside)
     if callable(value) and not isinstance(value, ufl.Form):
         return InputFunction(name, value)
     raise InputError(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import scipy.special
@@ -62,7 +61,7 @@ def _bounds(node: Node, low: Array, high: Array) -> Interval:
     return (np.array(-np.pi), np.array(np.pi)) if operation is np.arctan2 else _ANY
 
 
-def _hull(operation: Callable[..., Any], first: Interval, second: Interval | None = None) -> Interval:
+def _hull(operation: Callable[..., Array], first: Interval, second: Interval | None = None) -> Interval:
     """The range of an operation that takes its extremes at the ends."""
     values = [operation(a) for a in first] if second is None else [operation(a, b) for a in first for b in second]
     return reduce(np.fmin, values) * 1.0, reduce(np.fmax, values) * 1.0

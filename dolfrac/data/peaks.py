@@ -9,9 +9,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dolfrac.core import parallel
 from dolfrac.core.parallel import Array, Comm
@@ -19,7 +19,7 @@ from dolfrac.data import intervals
 from dolfrac.data.expression import Node
 from dolfrac.data.patches import Patches
 
-type Source = Callable[[Array], Any]
+type Source = Callable[[Array], ArrayLike]
 
 _SURVEY = 2**16  # points, but at least one a cell; a formula has bounds, and needs a sixteenth
 _CHUNK = 2**16
@@ -30,7 +30,7 @@ _BEAM = 6  # boxes of a cell that the search by bounds follows
 
 
 @dataclass(frozen=True)
-class Missed:
+class QuadratureEstimate:
     """The error of the rule, the integral of the function's size in the same units, and the worst place."""
 
     error: float
@@ -38,7 +38,7 @@ class Missed:
     place: Array
 
 
-def missed(comm: Comm, source: Source, patches: Patches, nodal: bool = False) -> Missed:
+def estimate_quadrature_error(comm: Comm, source: Source, patches: Patches, nodal: bool = False) -> QuadratureEstimate:
     """Look for what `patches.rule` gets wrong. A `nodal` rule is crude by design, and may err more. Collective."""
     with np.errstate(all="ignore"):
         masses, cells, bounds = _survey(source, patches)
@@ -65,8 +65,8 @@ def missed(comm: Comm, source: Source, patches: Patches, nodal: bool = False) ->
     error, total, looked, far_off, off = parallel.sum_over_ranks(comm, np.array(sums))
     worst = comm.allgather((errors.max(), places[:, errors.argmax()]) if errors.any() else (0.0, np.zeros(0)))
     if not nodal and (far_off > max(looked / 2, 7) or off > max(0.7 * looked, 24)):  # a jump spoils fewer, or less
-        return Missed(total, total, np.zeros(0))
-    return Missed(error, total, max(worst, key=lambda pair: pair[0])[1])
+        return QuadratureEstimate(total, total, np.zeros(0))
+    return QuadratureEstimate(error, total, max(worst, key=lambda pair: pair[0])[1])
 
 
 @cache

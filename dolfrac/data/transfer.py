@@ -21,7 +21,7 @@ _CHUNK = 100_000  # points that a rank asks for at once
 _REACH = 0.1  # of a cell: two meshes of one curved domain stick out of each other by less
 
 
-def rebuilt(name: str, expression: Expr, mesh: Mesh, stand_in: Callable[[Expr, Mesh], Expr]) -> Expr:
+def rebuild_on_mesh(name: str, expression: Expr, mesh: Mesh, stand_in: Callable[[Expr, Mesh], Expr]) -> Expr:
     """The expression on `mesh`. Each Function, or derivative of one, becomes `stand_in(it, its mesh)`."""
     x = ufl.SpatialCoordinate(mesh)
     replacements: dict[Expr, Expr] = {}
@@ -66,9 +66,9 @@ def values_at(part: Expr, mesh: Mesh, points: Array) -> tuple[Array, Array]:
     nodal = compiled.eval(mesh, np.arange(own, dtype=np.int32)).reshape(own, element.dim, size)
 
     def answer(asked: Array, reach: float) -> tuple[Array, Array, Array]:
-        found, cells, reference, misses = locator.find(asked, reach)
-        basis = element.tabulate(0, reference)[0, :, :, 0] if len(found) else np.zeros((0, element.dim))
-        return found, misses, np.einsum("pn,pnv->pv", basis, nodal[cells])
+        located, cells, reference, misses = locator.find(asked, reach)
+        basis = element.tabulate(0, reference)[0, :, :, 0] if len(located) else np.zeros((0, element.dim))
+        return located, misses, np.einsum("pn,pnv->pv", basis, nodal[cells])
 
     boxes = comm.allgather(locator.bounds(_REACH))
     values, least = np.zeros((len(points), size), np.result_type(dtype, float)), np.full(len(points), np.inf)
@@ -78,7 +78,7 @@ def values_at(part: Expr, mesh: Mesh, points: Array) -> tuple[Array, Array]:
             rows = missing[start : start + _CHUNK]
             wanted = [rows[((points[rows] >= low) & (points[rows] <= high)).all(axis=1)] for low, high in boxes]
             answers = comm.alltoall([answer(asked, reach) for asked in comm.alltoall([points[w] for w in wanted])])
-            for sent, (found, misses, given) in zip(wanted, answers, strict=True):
-                better = misses < least[sent[found]]
-                least[sent[found[better]]], values[sent[found[better]]] = misses[better], given[better]
+            for sent, (located, misses, given) in zip(wanted, answers, strict=True):
+                better = misses < least[sent[located]]
+                least[sent[located[better]]], values[sent[located[better]]] = misses[better], given[better]
     return values, np.isfinite(least)

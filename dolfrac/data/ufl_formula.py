@@ -1,16 +1,14 @@
 """UFL expressions of the coordinates alone, as formulas that can be evaluated and bounded anywhere."""
 
-from typing import Any
-
 import numpy as np
 import scipy.special
 import ufl.classes as kinds
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
 
-from dolfrac.data.expression import Node, apply
+from dolfrac.data.expression import Node, Operation, apply
 
-_OPERATIONS: dict[type, Any] = {
+_OPERATIONS: dict[type, Operation] = {
     **{getattr(kinds, name.title()): getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{getattr(kinds, f"A{name}"): getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "tan2")},
     kinds.Sum: np.add,

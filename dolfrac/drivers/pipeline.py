@@ -22,7 +22,22 @@ from dolfrac.systems.solver import Solver, Workspace
 
 
 def discretize(problem: Problem, method: Method | None = None, *, tol: float = 1e-6) -> Discretization:
-    """Turn `problem` into a symmetric positive definite system, without solving it. Collective."""
+    """Turn `problem` into a symmetric positive definite system A x = b, without solving it. Collective.
+
+    Args:
+        problem, method, tol: As for `solve`.
+
+    Returns:
+        A `Discretization`. Its `to_scipy`, `to_petsc` and `save` give A and b, and `points` the free nodes.
+
+    Example:
+        The paper's matrix has an unknown for each of 7 free nodes and 4 layers in y.
+
+        >>> problem = dolfrac.Problem(dolfrac.Box([(0, 1)], 8), s=0.5)
+        >>> A, b = dolfrac.discretize(problem, dolfrac.Extension(assembly="cylinder", layers=4), tol=0.5).to_scipy()
+        >>> A.shape, b.shape
+        ((28, 28), (28,))
+    """
     method = checked_method(problem, method, tol)
     laplacian = laplacian_of(problem)
     with parallel.computation(laplacian.comm):
@@ -40,9 +55,10 @@ def solve(
     exact: FunctionLike | None = None,
     probes: ArrayLike = (),
 ) -> Solution:
-    """Solve `problem`. Collective.
+    """Solve (-Δ)^s u = f. Collective.
 
     Args:
+        problem: The domain, s, f and the operator.
         method: By default `Extension()`, but `Nonlocal()` for the integral operator in 1D and 2D.
         solver: `Classical()`, the default, or `Schrodinger()`.
         tol: Bounds the relative error of all but the mesh of the domain. If parameters that were
@@ -50,9 +66,19 @@ def solve(
         exact: A known solution, in any form that f may take, for the report's `l2_error`.
         probes: Points of shape (n, d) for the report's `probes`.
 
+    Returns:
+        A `Solution`. Call it at points, or take its DOLFINx Function `u` or its `report`.
+
     Raises:
         InputError: The input cannot be used.
         ConvergenceError: `tol` could not be reached.
+
+    Example:
+        For s = 1/2 and f = 2 sin(2x) on (0, π), u is sin(2x).
+
+        >>> problem = dolfrac.Problem(dolfrac.Box([(0, np.pi)], 64), s=0.5, f="2*sin(2*x)")
+        >>> dolfrac.solve(problem)([[np.pi / 4]]).round(2)
+        array([1.])
     """
     method = checked_method(problem, method, tol)
     solver = Classical() if solver is None else solver

@@ -30,6 +30,11 @@ class Extension(Layering):
         height: Where the cylinder is cut off.
         assembly: "cylinder" is the paper's matrix, from the UFL form in d + 1 dimensions. "modes" is the
             same discretisation decoupled in y, which is faster and far better conditioned.
+
+    Example:
+        >>> problem = dolfrac.Problem(dolfrac.Box([(0, np.pi)], 32), s=0.5, f="sin(x)")
+        >>> dolfrac.solve(problem, dolfrac.Extension(y_mesh="graded"), tol=1e-3)([[np.pi / 2]]).round(2)
+        array([1.])
     """
 
     name = "extension"
@@ -72,6 +77,11 @@ class FiniteDifference(Layering):
 
     The arguments are those of `Extension`, with y_mesh "graded", the default, or "uniform". There is no
     mass matrix, whose condition number would be 3^d. Between the nodes, u is multilinear.
+
+    Example:
+        >>> problem = dolfrac.Problem(dolfrac.Box([(0, np.pi)], 32), s=0.5, f="sin(x)")
+        >>> dolfrac.solve(problem, dolfrac.FiniteDifference(), tol=1e-3)([[np.pi / 2]]).round(2)
+        array([1.])
     """
 
     name = "difference"

@@ -4,7 +4,6 @@ import math
 import weakref
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
@@ -25,12 +24,17 @@ _MAX_CELLS = 100_000  # along one side
 
 
 class Box:
-    """A product of intervals in any dimension, with a uniform mesh of Q1 elements.
+    """The domain (a1, b1) x ... x (ad, bd) in any dimension, with a uniform mesh of multilinear (Q1) elements.
 
     Args:
         bounds: A pair (low, high) for each coordinate.
         cells: The number of cells along every side, or one number for each.
         comm: The ranks that share the work.
+
+    Example:
+        >>> box = dolfrac.Box([(-1, 1), (0, 2)], cells=[8, 4])
+        >>> box.dim, box.nodes(1)
+        (2, array([0. , 0.5, 1. , 1.5, 2. ]))
     """
 
     def __init__(
@@ -38,7 +42,7 @@ class Box:
     ) -> None:
         self._bounds = _checked_bounds(bounds)
         checks.integer("The dimension of a box", self.dim, 1, MAX_DIM)
-        counts: Any = cells if np.ndim(cells) == 1 else [cells] * self.dim
+        counts = np.array(cells, dtype=object).tolist() if np.ndim(cells) == 1 else [cells] * self.dim
         if len(counts) != self.dim:
             raise InputError(f"The box has {self.dim} sides but {len(counts)} cell counts. Give 1 or {self.dim}.")
         self._cells = tuple(checks.integer("cells", count, 1) for count in counts)
@@ -119,7 +123,7 @@ def tensor_mesh(comm: Comm, grids: Sequence[Array], halved: bool = False) -> dol
     nodes, counts = [len(grid) for grid in grids], [len(grid) - 1 for grid in grids]
     require_room(comm, math.prod(counts), len(grids), "Use fewer cells.")
     own_cells, own_nodes = (np.r_[parallel.own_slice(comm, math.prod(shape))] for shape in (counts, nodes))
-    first: Any = np.ravel_multi_index(np.unravel_index(own_cells, counts), nodes)
+    first = np.asarray(np.ravel_multi_index(np.unravel_index(own_cells, counts), nodes))
     kind = ("interval", "quadrilateral", "hexahedron")[len(grids) - 1]
     cells = first[:, None] + np.ravel_multi_index(tuple(reference.nodes(kind, 1).astype(int).T), nodes)
     if halved:
@@ -150,7 +154,7 @@ def dimension(domain: Domain) -> int:
     )
 
 
-def _checked_bounds(bounds: Any) -> tuple[tuple[float, float], ...]:
+def _checked_bounds(bounds: Sequence[Sequence[float]]) -> tuple[tuple[float, float], ...]:
     try:
         array = np.array(bounds, dtype=float)
     except (TypeError, ValueError):

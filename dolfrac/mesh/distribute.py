@@ -1,7 +1,5 @@
 """From arrays to a distributed DOLFINx mesh."""
 
-from typing import Any
-
 import basix.ufl
 import dolfinx
 import numpy as np
@@ -33,7 +31,7 @@ def create_mesh(
     variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
     element = basix.ufl.element("Lagrange", kind, degree, variant, shape=(points.shape[1],))
 
-    def stay(_comm: Comm, _parts: int, _kinds: Any, blocks: list[Array]) -> Any:
+    def stay(_comm: Comm, _parts: int, _kinds: list[dolfinx.mesh.CellType], blocks: list[Array]) -> object:
         count = len(blocks[0]) // len(basix.geometry(basix.CellType[kind]))
         return dolfinx_internals.partition(np.full((count, 1), comm.rank, dtype=np.int32))
 

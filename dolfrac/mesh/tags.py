@@ -3,7 +3,6 @@
 import re
 import shlex
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
@@ -15,10 +14,10 @@ from dolfrac.mesh import dolfinx_internals
 from dolfrac.mesh.attachments import UNNUMBERED, attachments
 
 
-def tag_members(mesh: Mesh, tag: Any, dim: int) -> Array:
+def tag_members(mesh: Mesh, tag: object, dim: int) -> Array:
     """What a mesh file tagged with this name or number, among its entities of that dimension."""
     extras = attachments(mesh)
-    members = {number: found for (d, number), found in extras.tags.items() if d == dim}
+    members = {number: entities for (d, number), entities in extras.tags.items() if d == dim}
     named = {name: number for (d, name), number in extras.names.items() if d == dim and number in members}
     kind, flag = ("cell", "--region") if dim == mesh.topology.dim else ("boundary", "--neumann")
     if isinstance(tag, str) and tag in named:
@@ -44,7 +43,7 @@ def tag_members(mesh: Mesh, tag: Any, dim: int) -> Array:
     raise InputError(f"The mesh has no {kind} tag {tag!r}. {listed}{checks.suggestion(tag, named)}")
 
 
-def marked(mesh: Mesh, tags: Any, dim: int) -> Array | None:
+def marked(mesh: Mesh, tags: object, dim: int) -> Array | None:
     """The local entities of a pair (MeshTags, numbers), or None if `tags` is no such pair."""
     if not (isinstance(tags, tuple) and len(tags) == 2 and isinstance(tags[0], MeshTags)):
         return None

@@ -10,7 +10,7 @@ from dolfrac.model.laplacian import FractionalLaplacian, Kind
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """(-Δ)^s u = f in `domain`, with u = 0 on its boundary.
+    """(-Δ)^s u = f in `domain`, with u = 0 on its boundary. It is plain data, which `solve` takes.
 
     Args:
         domain: A `Box` or a DOLFINx mesh.
@@ -26,6 +26,12 @@ class Problem:
             a Box, such as "xmin"; a pair (MeshTags, number); a marker function of x; or a list of these.
         region: Solve only on the cells with this tag: a name or number from the mesh file, or a pair
             (MeshTags, number).
+
+    Example:
+        >>> square = dolfrac.Box([(-1, 1), (-1, 1)], cells=16)
+        >>> problem = dolfrac.Problem(square, s=0.3, f="1 + x*y", neumann="xmin")
+        >>> problem.operator
+        'spectral'
     """
 
     domain: Domain

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from dolfrac.core import checks, parallel
 from dolfrac.core.errors import InputError, warn
@@ -38,12 +38,25 @@ class DiscreteSolution:
 
 
 class Solution:
-    """What `solve` returns. Its methods are collective, and give the same result on every rank.
+    """What `solve` returns: u_h, the approximation of u on the mesh.
+
+    Its methods are collective, and give the same result on every rank.
 
     Attributes:
         problem: What was solved.
         report: What `dolfrac solve --json` prints.
         schrodinger: The `Schrodinger` solver's run, as `schrodingerize` returns it; otherwise None.
+
+    Example:
+        For s = 1/2 and f = sin(x) on (0, π), u is sin(x), and its extension is sin(x) exp(-y).
+
+        >>> solution = dolfrac.solve(dolfrac.Problem(dolfrac.Box([(0, np.pi)], 64), 0.5, "sin(x)"))
+        >>> solution([[np.pi / 6], [np.pi / 2]]).round(2)
+        array([0.5, 1. ])
+        >>> solution.extended([[np.pi / 2, np.log(2)]]).round(2)
+        array([0.5])
+        >>> solution.l2_error("sin(x)") < 1e-3
+        True
     """
 
     def __init__(
@@ -67,25 +80,59 @@ class Solution:
         """The solution as a DOLFINx Function. If a Box was solved without its grid, first use is collective."""
         return self._space.function(self._result.trace)
 
-    def __call__(self, points: Any) -> Array:
-        """u at points of shape (n, d)."""
-        warn(self._moved())
+    def __call__(self, points: ArrayLike) -> Array:
+        """Evaluate u.
+
+        Args:
+            points: An array of shape (n, d).
+
+        Returns:
+            The n values.
+        """
+        warn(self._warnings_if_moved())
         return self._space.sampler(points)(self._result.trace)
 
-    def extended(self, points: Any) -> Array:
-        """The extension U(x, y) at points of shape (n, d + 1), whose last coordinate is y >= 0."""
-        warn(self._moved())
+    def extended(self, points: ArrayLike) -> Array:
+        """Evaluate the extension U, for which div(y^(1-2s) grad U) = 0 and U(x, 0) = u(x).
+
+        Args:
+            points: An array of shape (n, d + 1), whose last column is y >= 0.
+
+        Returns:
+            The n values.
+        """
+        warn(self._warnings_if_moved())
         return self._extension(points)
 
     def l2_error(self, exact: FunctionLike) -> float:
-        """The L2 distance to `exact`, which may take any form that f may."""
-        warn(self._moved())
+        """Measure the distance to a known solution.
+
+        Args:
+            exact: A function, in any form that f may take.
+
+        Returns:
+            The square root of the integral of (u - exact)^2 over the domain.
+        """
+        warn(self._warnings_if_moved())
         return self._space.l2_error(
             self._result.trace, self.discrete.laplacian.function(exact, "exact", self.problem.s)
         )
 
-    def slice(self, axes: Sequence[int] = (0, 1), at: Any = None) -> fem.Function:
-        """u on a Box along one or two `axes`, counted from 0, through the point `at`, by default the centre."""
+    def slice(self, axes: Sequence[int] = (0, 1), at: ArrayLike | None = None) -> fem.Function:
+        """Restrict u on a Box to a line or a plane.
+
+        Args:
+            axes: The one or two coordinates that vary, counted from 0.
+            at: A point on the slice; by default the centre of the box.
+
+        Returns:
+            A Function on a mesh of the slice.
+
+        Example:
+            >>> problem = dolfrac.Problem(dolfrac.Box([(0, 1)] * 10, 8), 0.5, "prod(sin(pi*xi))")
+            >>> dolfrac.solve(problem).slice(axes=[3]).function_space.mesh.topology.dim
+            1
+        """
         axes, at = slice_place(self.problem, axes, at)
         box = self.problem.domain
         cells = [min(box.cells[axis], _MAX_SLICE[len(axes) - 1]) for axis in axes]
@@ -100,33 +147,52 @@ class Solution:
         start = sum(map(len, parts[: plane.comm.rank]))
         return plane.function(values[start : start + len(plane.points)])
 
-    def save(self, path: str | PathLike[str], *, extended: bool = False, axes: Any = None, at: Any = None) -> None:
-        """Write u, or U on the cylinder, in the format that the ending names: .xdmf, .vtu, .pvd, .bp or .csv.
+    def save(
+        self,
+        path: str | PathLike[str],
+        *,
+        extended: bool = False,
+        axes: Sequence[int] | None = None,
+        at: ArrayLike | None = None,
+    ) -> None:
+        """Write u to a file. An earlier file is replaced only once the new one is complete.
 
-        With `axes` or `at`, and always in more than three dimensions, it writes that `slice`. An earlier
-        file is replaced only once the new one is complete.
+        Args:
+            path: Its ending names the format: .xdmf, .vtu, .pvd, .bp or .csv.
+            extended: Write U on the cylinder in place of u.
+            axes, at: Write that `slice`. In more than three dimensions, it is always a slice that is written.
         """
-        warn(self._moved())
+        warn(self._warnings_if_moved())
         files.save(path, self._field(extended, axes, at)[0])
 
     def plot(
-        self, path: str | PathLike[str] | None = None, *, extended: bool = False, axes: Any = None, at: Any = None
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        extended: bool = False,
+        axes: Sequence[int] | None = None,
+        at: ArrayLike | None = None,
     ) -> None:
-        """Draw what `save` would write: into a picture file, or without `path` in a window."""
-        warn(self._moved())
+        """Draw what `save` would write.
+
+        Args:
+            path: A .png, .jpg, .pdf or .svg file. Without one, a window opens.
+            extended, axes, at: As for `save`.
+        """
+        warn(self._warnings_if_moved())
         report = self.report
         title = f"{report['operator']} operator, s = {report['s']:g} ({report['method']}, {report['solver']})"
         field, labels, remark = self._field(extended, axes, at)
         pictures.plot(path, field, title + remark, labels)
 
-    def _moved(self) -> list[str]:
+    def _warnings_if_moved(self) -> list[str]:
         return [
             "The mesh's coordinates were changed after the solve. The values of u have moved with the nodes, and do "
             "not solve the problem on the mesh as it is now. For that, solve again."
         ] * self._space.placement.moved()
 
     def _field(
-        self, extended: bool, axes: Any, at: Any
+        self, extended: bool, axes: Sequence[int] | None, at: ArrayLike | None
     ) -> tuple[fem.Function | CylinderFunction, list[str] | None, str]:
         """What to write, the names of its axes if they are not the usual ones, and a remark for a title."""
         sliced = axes is not None or at is not None or self._space.dim > 3
@@ -145,18 +211,19 @@ class Solution:
         return self.discrete.operator.extension(self._result)
 
 
-def slice_place(problem: Problem, axes: Any, at: Any) -> tuple[list[int], Array]:
+def slice_place(problem: Problem, axes: Sequence[int] | None, at: ArrayLike | None) -> tuple[list[int], Array]:
     """Check the axes and the point of a slice, and fill in the defaults. Collective."""
     box = problem.domain
     if not isinstance(box, Box):
         raise InputError("Slices are taken of boxes. For a mesh, save u and slice it in ParaView.")
-    axes = range(min(box.dim, 2)) if axes is None else np.ravel(axes).tolist()
-    axes = [checks.integer("An axis, counted from 0,", axis, 0, box.dim - 1) for axis in axes]
+    wanted = range(min(box.dim, 2)) if axes is None else np.ravel(axes).tolist()
+    axes = [checks.integer("An axis, counted from 0,", axis, 0, box.dim - 1) for axis in wanted]
     if len(axes) not in (1, 2) or len(set(axes)) < len(axes):
         raise InputError(f"A slice needs one axis, or two different ones, not {len(axes)}.")
     low, high = np.transpose(box.bounds)
-    at = (low + high) / 2 if at is None else np.ravel(at)
-    at = as_points(parallel.persistent_comm(box.comm), [np.repeat(at, box.dim) if len(at) == 1 else at], box.dim)[0]
-    if (at < low).any() or (at > high).any():
+    given = (low + high) / 2 if at is None else np.ravel(at)
+    given = np.repeat(given, box.dim) if len(given) == 1 else given
+    point = as_points(parallel.persistent_comm(box.comm), [given], box.dim)[0]
+    if (point < low).any() or (point > high).any():
         raise InputError("The point of the slice lies outside the box. Choose one inside.")
-    return axes, at
+    return axes, point

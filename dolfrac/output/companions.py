@@ -25,7 +25,7 @@ _SEARCHED = 2**24  # bytes of a file that may name others
 _NAMES = re.compile(r"""\b(?:file|Source)\s*=\s*(["'])(.*?)\1|>\s*([^<>:]+):""")
 
 
-def usual(target: Path) -> list[Path]:
+def usual_paths(target: Path) -> list[Path]:
     """The companions of `target` in a folder that holds nothing else."""
     ending = target.suffix.lower()
     if ending == ".mtx":
@@ -33,21 +33,21 @@ def usual(target: Path) -> list[Path]:
     return [next(_candidates(target))] if ending in (".xdmf", ".pvd") else []
 
 
-def chosen(target: Path) -> list[Path]:
+def paths_to_write(target: Path) -> list[Path]:
     """The companions to write. Each is new, or else belongs to the earlier result at `target` and to no other."""
     if target.suffix.lower() in (".xdmf", ".pvd"):
         named = _named_by(target)
         own = (file for file in itertools.islice(_candidates(target), 100) if file in named and _unshared(file, target))
         return [next(itertools.chain(own, itertools.filterfalse(os.path.lexists, _candidates(target))))]
-    for file in usual(target):
+    for file in usual_paths(target):
         if file.exists() and not (_is_vector(file) and (target.exists() or RIGHT_HAND_SIDE in _start(file, 200))):
             raise InputError(
                 f"Writing '{target.name}' would put b over '{file.name}', which is not its own. Choose another name."
             )
-    return usual(target)
+    return usual_paths(target)
 
 
-def owner(target: Path) -> Path | None:
+def owning_result(target: Path) -> Path | None:
     """The other result that `target` is a part of, if any."""
     folder, ending = target.parent, target.suffix.lower()
     if (folder / "md.idx").exists() or (folder.suffix == PIECES and (folder / "step0.pvtu").exists()):

@@ -3,15 +3,19 @@
 import io
 from collections.abc import Callable
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dolfrac.core import parallel
 from dolfrac.output.pictures import ENDINGS
 from dolfrac.output.staging import staged, writable
 
+if TYPE_CHECKING:
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
+
 
 def save(
-    comm: parallel.Comm, path: str | PathLike[str], size: tuple[float, float], draw: Callable[[Any], None]
+    comm: parallel.Comm, path: str | PathLike[str], size: tuple[float, float], draw: Callable[["Figure"], None]
 ) -> None:
     """Call `draw` with an empty figure of that size in inches, on rank 0, and save it. Collective."""
     with staged(comm, writable(comm, path, ENDINGS)) as scratch, parallel.raise_on_all_ranks(comm):
@@ -24,7 +28,7 @@ def save(
             scratch.write_bytes(content.getbuffer())  # image libraries overlook some failed writes
 
 
-def plain_ticks(*axes: Any) -> None:
+def plain_ticks(*axes: "Axis") -> None:
     """Label short logarithmic axes at 1, 2 and 5, where Matplotlib's own labels run into each other."""
     from matplotlib import ticker
 

@@ -33,7 +33,7 @@ def save(path: str | PathLike[str], field: fem.Function | CylinderFunction) -> N
         layers = zip(field.heights, field.layers().T, strict=True)
         frames = ((float(y), field.base.function(values, name="U")) for y, values in layers)
     with staged(comm, target) as scratch:
-        beside = parallel.on_root(comm, lambda: companions.chosen(target))
+        beside = parallel.on_root(comm, lambda: companions.paths_to_write(target))
         _WRITERS[target.suffix.lower()](comm, scratch, frames, *(scratch.with_name(file.name) for file in beside))
 
 
@@ -52,7 +52,7 @@ def _pvd(comm: parallel.Comm, path: Path, frames: _Frames, pieces: Path) -> None
 
 def _vtu(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
     ((_, function),) = frames
-    grid = grids.gathered(function)
+    grid = grids.gather_on_root(function)
     with parallel.raise_on_all_ranks(comm):
         if grid is not None:
             vtk_xml.write_grid(path, grid, function.name)
@@ -61,7 +61,7 @@ def _vtu(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
 def _csv(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
     """A row for each node, sorted by its coordinates."""
     ((_, function),) = frames
-    grid = grids.gathered(function)
+    grid = grids.gather_on_root(function)
     with parallel.raise_on_all_ranks(comm):
         if grid is not None:
             dim = grid.points.shape[1]

@@ -28,7 +28,7 @@ class Grid:
     values: Array
 
 
-def nodal(function: fem.Function, degree: int) -> fem.Function:
+def on_equispaced_nodes(function: fem.Function, degree: int) -> fem.Function:
     """`function` as a real one on equally spaced nodes of that degree, which is what files hold. Collective."""
     V = function.function_space
     real = fem.Function(V, name=function.name, dtype=np.float64)
@@ -73,24 +73,24 @@ def _local(sampled: fem.Function) -> Grid:
     return Grid(kind, degree, points, cells[:, vtk_order(kind, degree)], sampled.x.array)
 
 
-def piece(sampled: fem.Function) -> Grid:
-    """This rank's cells of a `nodal` function, with all their points, as a grid that stands alone."""
+def standalone_piece(sampled: fem.Function) -> Grid:
+    """This rank's cells of an equispaced function, with all their points, as a grid that stands alone."""
     grid = _local(sampled)
     used, cells = np.unique(grid.cells, return_inverse=True)
     return replace(grid, points=grid.points[used], cells=cells.reshape(grid.cells.shape), values=grid.values[used])
 
 
-def share(sampled: fem.Function) -> Grid:
-    """This rank's own cells and points of a `nodal` function. The ranks' shares, end to end, make the whole."""
+def owned_part(sampled: fem.Function) -> Grid:
+    """This rank's own cells and points of an equispaced function. End to end, the parts make the whole."""
     grid, index_map = _local(sampled), sampled.function_space.dofmap.index_map
     numbers = index_map.local_to_global(np.arange(len(grid.points), dtype=np.int32))
     own = slice(index_map.size_local)
     return replace(grid, points=grid.points[own], cells=numbers[grid.cells], values=grid.values[own])
 
 
-def gathered(function: fem.Function) -> Grid | None:
+def gather_on_root(function: fem.Function) -> Grid | None:
     """The whole function on rank 0, and None on the others. Collective."""
-    grid = share(nodal(function, full_degree(function)))
+    grid = owned_part(on_equispaced_nodes(function, full_degree(function)))
     comm = pkl5.Intracomm(parallel.persistent_comm(function.function_space.mesh.comm))  # for messages of any size
     parts = comm.gather((grid.points, grid.cells, grid.values))
     if parts is None:

@@ -74,7 +74,7 @@ def _matrix_market(path: Path, system: LinearSystem, rhs: Array) -> None:
             file.seek(0)
             file.write((banner.ljust(_HEADER - len(sizes)) + sizes).encode())
             mmwrite(text := io.BytesIO(), rhs[:, None], companions.RIGHT_HAND_SIDE, symmetry="general")
-            companions.usual(path)[0].write_bytes(text.getbuffer())
+            companions.usual_paths(path)[0].write_bytes(text.getbuffer())
 
 
 def _lines(entries: sp.coo_array) -> bytes:

@@ -3,7 +3,6 @@
 import os
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from dolfinx import fem
 
@@ -27,7 +26,7 @@ def plot(
     path: str | PathLike[str] | None, field: fem.Function | CylinderFunction, title: str, labels: list[str] | None
 ) -> None:
     """Save a picture, or without `path` show it in a window. Collective."""
-    scene: dict[str, Any] = {"title": title, "labels": labels}
+    scene: dict[str, object] = {"title": title, "labels": labels}
     mesh = field.base.mesh if isinstance(field, CylinderFunction) else field.function_space.mesh
     if isinstance(field, CylinderFunction):
         if not extrudable(field.base, in_frame=True):
@@ -35,7 +34,7 @@ def plot(
         scene["heights"], field = field.heights, field.function()
     comm = parallel.persistent_comm(mesh.comm)
     target = None if path is None else writable(comm, path, ENDINGS, attachments(mesh).sources)
-    grid = grids.gathered(field)
+    grid = grids.gather_on_root(field)
     scene |= {"name": field.name, **(vars(grid) if grid else {})}
     frame = None if "heights" in scene else flat_frame(mesh)  # a cylinder is made in its base's frame
     if grid and frame and not frame.is_whole_space:
@@ -47,8 +46,8 @@ def plot(
         parallel.on_root(comm, lambda: _render(scene, scratch))
 
 
-def _render(scene: dict[str, Any], path: Path | None) -> None:
-    """Draw in a process of its own, because VTK kills its process where there is no OpenGL."""
+def _render(scene: dict[str, object], path: Path | None) -> None:
+    """Draw a `render.Scene` in a process of its own, because VTK kills its process where there is no OpenGL."""
     status, reason = scripts.run(Path(__file__).with_name("render.py"), (scene, path))
     if status == scripts.REFUSED:
         raise InputError(f"Cannot draw the picture: {reason}")

@@ -6,9 +6,12 @@ import pickle
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pyvista
 
 _VTK_LINEAR = {
     "interval": 3,
@@ -22,7 +25,28 @@ _VTK_CURVED = {"interval": 68, "triangle": 69, "quadrilateral": 70, "tetrahedron
 _FEW_CELLS = 3000  # up to this many, their edges are drawn
 
 
-def colours(values: np.ndarray) -> dict[str, Any]:
+class Scene(TypedDict):
+    """What to draw: the fields of a `Grid`, the texts, and for a cylinder the heights of its layers."""
+
+    kind: str
+    degree: int
+    points: np.ndarray
+    cells: np.ndarray
+    values: np.ndarray
+    name: str
+    title: str
+    labels: list[str] | None
+    heights: NotRequired[np.ndarray]
+
+
+class Colours(TypedDict):
+    """A colour map and its limits, as both Matplotlib and PyVista take them."""
+
+    cmap: str
+    clim: tuple[float, float]
+
+
+def colours(values: np.ndarray) -> Colours:
     """A diverging map if the values change sign, and a sequential one if they do not."""
     low, high = float(values.min()), float(values.max())
     size = max(-low, high)
@@ -31,7 +55,7 @@ def colours(values: np.ndarray) -> dict[str, Any]:
     return {"cmap": "viridis", "clim": (low, high if size else 1.0)}
 
 
-def write(path: Path, save: Callable[..., None], **options: Any) -> None:
+def write(path: Path, save: Callable[..., None], **options: object) -> None:
     """Encode in memory, since image libraries overlook some failed writes, and report those apart."""
     save(content := io.BytesIO(), format=path.suffix[1:].lower(), **options)
     try:
@@ -41,7 +65,7 @@ def write(path: Path, save: Callable[..., None], **options: Any) -> None:
         os._exit(73)
 
 
-def curve(scene: dict[str, Any], path: Path) -> None:
+def curve(scene: Scene, path: Path) -> None:
     """A function of one variable, as a curve."""
     from matplotlib.figure import Figure
 
@@ -53,7 +77,7 @@ def curve(scene: dict[str, Any], path: Path) -> None:
     write(path, figure.savefig, dpi=150)
 
 
-def _polyline(scene: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+def _polyline(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     """The nodes in order, with a break between pieces of the domain."""
     x = scene["points"][:, 0]
     cells = np.take_along_axis(scene["cells"], x[scene["cells"]].argsort(axis=1), axis=1)
@@ -62,7 +86,7 @@ def _polyline(scene: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     return np.insert(x[cells].ravel(), gaps, np.nan), np.insert(scene["values"][cells].ravel(), gaps, np.nan)
 
 
-def _frame(scene: dict[str, Any]) -> tuple[np.ndarray, list[str], list[list[str]]]:
+def _frame(scene: Scene) -> tuple[np.ndarray, list[str], list[list[str]]]:
     """Where to draw the points, the axes' titles, and their labels at equal steps.
 
     Over a flat domain the third axis is the value. The y of a cylinder is stretched, so that every layer
@@ -93,7 +117,7 @@ def _frame(scene: dict[str, Any]) -> tuple[np.ndarray, list[str], list[list[str]
     return shown, titles, [[f"{value:.8g}" for value in values] for values in ticks]
 
 
-def _axes(plotter: Any, size: np.ndarray, titles: list[str], labels: list[list[str]]) -> None:
+def _axes(plotter: "pyvista.Plotter", size: np.ndarray, titles: list[str], labels: list[list[str]]) -> None:
     """Grid lines on the far sides, and upright labels on the near edges. VTK's own run into each other."""
     # For each axis: the corner where its labelled edge starts, and the way out from there.
     edges = [((0, 0, 0), (0, -1, -0.3)), ((1, 0, 0), (1, 0, -0.3)), ((0, 0, 0), (-0.85, -0.55, 0))]
@@ -117,7 +141,7 @@ def _axes(plotter: Any, size: np.ndarray, titles: list[str], labels: list[list[s
     )
 
 
-def body(scene: dict[str, Any], path: Path | None) -> None:
+def body(scene: Scene, path: Path | None) -> None:
     """A surface over a flat domain, colours on a curved one, or slices through a volume."""
     import pyvista
 
@@ -161,7 +185,13 @@ def body(scene: dict[str, Any], path: Path | None) -> None:
         write(path, matplotlib.image.imsave, arr=plotter.screenshot(return_img=True))
 
 
-def _slices(plotter: Any, grid: Any, peak: np.ndarray, style: dict[str, Any], cylinder: bool) -> None:
+def _slices(
+    plotter: "pyvista.Plotter",
+    grid: "pyvista.UnstructuredGrid",
+    peak: np.ndarray,
+    style: dict[str, object],
+    cylinder: bool,
+) -> None:
     """Three planes through the peak. The base of a cylinder is shown whole, and its layers as lines."""
     skin = grid.extract_surface(algorithm="dataset_surface")
     plotter.add_mesh(skin, color="lightgray", opacity=0.1)

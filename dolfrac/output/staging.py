@@ -32,14 +32,14 @@ def writable(comm: Comm, path: str | PathLike[str], endings: Collection[str], ke
             raise InputError(f"Cannot write {path!r}: no name can hold a null character. Leave it out.")
         target = Path(os.path.realpath(os.path.expanduser(path)))
         try:
-            _spare_inputs(path, [target, *companions.usual(target)], keep)
+            _spare_inputs(path, [target, *companions.usual_paths(target)], keep)
             if target.suffix.lower() not in endings:
                 raise InputError(f"Cannot write '{path}': its ending must be one of {', '.join(endings)}.")
             with tempfile.TemporaryDirectory(prefix=".dolfrac-", dir=target.parent) as folder:
-                for file in (target, *companions.usual(target)):
+                for file in (target, *companions.usual_paths(target)):
                     (Path(folder) / file.name).touch()
             _check_replaceable(target)
-            _spare_inputs(path, companions.chosen(target), keep)
+            _spare_inputs(path, companions.paths_to_write(target), keep)
         except OSError as error:
             cure = "Choose a shorter name" if error.errno == errno.ENAMETOOLONG else _ANOTHER_PATH
             raise InputError(f"Cannot write '{path}': {error.strerror}. {cure}.") from None
@@ -73,13 +73,13 @@ def _spare_inputs(path: str | PathLike[str], files: Iterable[Path], keep: Collec
 
 
 def _check_replaceable(target: Path) -> None:
-    if other := companions.owner(target):
+    if other := companions.owning_result(target):
         raise InputError(f"Cannot write '{target}': it would be a part of '{other.name}'. Choose another name.")
     if target.is_dir() and not (target.suffix.lower() == ".bp" and companions.is_adios2(target)):
         raise InputError(f"Cannot write '{target}': it is a folder, and not just a result. Give the name of a file.")
     if target.exists() and not (target.is_dir() or target.is_file()):
         raise InputError(f"Cannot write '{target}': it is a pipe or a device. Give the name of a file.")
-    for file in (target, *companions.chosen(target)):
+    for file in (target, *companions.paths_to_write(target)):
         if file.exists() and not os.access(file, os.W_OK):
             raise InputError(f"Cannot write '{file}': it is read-only. Choose another name.")
 

@@ -38,7 +38,7 @@ def _meshio_order(grid: grids.Grid) -> Array:
 
 def write_pieces(comm: Comm, folder: Path, step: int, function: fem.Function) -> Path:
     """Write a .vtu piece for each rank that has cells, and return the .pvtu file that lists them. Collective."""
-    grid = grids.piece(grids.nodal(function, grids.full_degree(function)))
+    grid = grids.standalone_piece(grids.on_equispaced_nodes(function, grids.full_degree(function)))
     names = {rank: f"step{step}_rank{rank}.vtu" for rank, count in enumerate(comm.allgather(len(grid.cells))) if count}
     index = folder / f"step{step}.pvtu"
     with parallel.raise_on_all_ranks(comm):

@@ -27,27 +27,27 @@ def write(comm: Comm, path: Path, frames: Iterable[tuple[float, fem.Function]]) 
     """Write one function on one mesh at several times. Collective."""
     if not hasattr(io, "VTXWriter"):
         raise InputError("This DOLFINx was built without ADIOS2, so it cannot write .bp. Use .xdmf.")
-    plain = path.with_name("unfinished.bp")  # ADIOS2 has its own ideas about endings
+    unfinished = path.with_name("unfinished.bp")  # ADIOS2 has its own ideas about endings
     writer = shown = None
     try:
         for step, (time, function) in enumerate(frames, start=1):
-            sampled = grids.nodal(function, grids.full_degree(function))
+            sampled = grids.on_equispaced_nodes(function, grids.full_degree(function))
             if shown is None:
                 shown, sources = _on_right_handed_cells(comm, sampled)
             shown.x.array[:] = sampled.x.array[sources]
             _try_room(comm, path.parent, shown, step)
             if writer is None:
-                writer = io.VTXWriter(comm, plain, [shown], "BP4")
+                writer = io.VTXWriter(comm, unfinished, [shown], "BP4")
             writer.write(time)
     finally:
         if writer is not None:
             _close(writer)
-    parallel.on_root(comm, lambda: plain.rename(path))
+    parallel.on_root(comm, lambda: unfinished.rename(path))
 
 
 def _on_right_handed_cells(comm: Comm, sampled: fem.Function) -> tuple[fem.Function, Array]:
     """A function on the cells as files hold them, and for each of its nodes that of `sampled`. Collective."""
-    grid, old = grids.share(sampled), sampled.function_space
+    grid, old = grids.owned_part(sampled), sampled.function_space
     cells = grid.cells[:, np.argsort(grids.vtk_order(grid.kind, grid.degree))]
     given = old.dofmap.index_map.local_to_global(old.dofmap.list.ravel())  # with ghost cells, which would be doubled
     if comm.allreduce(np.array_equal(cells.ravel(), given)) == comm.size:

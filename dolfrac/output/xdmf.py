@@ -37,9 +37,9 @@ class Series:
 
     def add(self, time: float, function: fem.Function) -> None:
         """Store the values at one more time, and with the first ones the mesh. Collective."""
-        sampled, name = grids.nodal(function, min(grids.full_degree(function), 2)), function.name
+        sampled, name = grids.on_equispaced_nodes(function, min(grids.full_degree(function), 2)), function.name
         if not len(self._domain):
-            self._add_mesh(grids.share(sampled))
+            self._add_mesh(grids.owned_part(sampled))
             ElementTree.SubElement(self._domain, "Grid", Name=name, GridType="Collection", CollectionType="Temporal")
         label = repr(time).removesuffix(".0")
         step = ElementTree.SubElement(self._domain[-1], "Grid", Name=name, GridType="Uniform")

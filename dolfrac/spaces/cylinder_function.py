@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 
 from dolfrac.core.errors import InputError
 from dolfrac.core.parallel import Array
@@ -30,7 +30,7 @@ class CylinderFunction:
     profiles: Callable[[Array], Array]
     heights: Array
 
-    def __call__(self, points: Any) -> Array:
+    def __call__(self, points: ArrayLike) -> Array:
         points = as_points(self.space.comm, points, self.space.dim + 1)
         if (points[:, -1] < 0).any():
             raise InputError("The extension is defined for y >= 0, and y is a point's last coordinate.")

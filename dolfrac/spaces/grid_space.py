@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from dolfrac.core import checks, linalg, parallel
@@ -80,7 +80,7 @@ class GridSpace(Space):
 
     def _chunks(
         self, f: InputFunction, rules: list[tuple[Array, Array, sp.csr_array]]
-    ) -> Iterator[tuple[Any, int, Array]]:
+    ) -> Iterator[tuple[tuple[int, ...], int, Array]]:
         """This rank's share of the quadrature: the indices on leading axes, their number, and f on the rest."""
         if f.is_ufl:
             raise InputError(f"{f.name} cannot be UFL in {self.dim} dimensions. Give a formula or a callable.")
@@ -138,7 +138,7 @@ class GridSpace(Space):
     def function(self, values: Array, name: str = "u") -> fem.Function:
         raise no_mesh(self.dim)
 
-    def sampler(self, points: Any) -> Callable[[Array], Array]:
+    def sampler(self, points: ArrayLike) -> Callable[[Array], Array]:
         cells, fractions = self.tensor_grid.locate(self.comm, points)
 
         def sample(values: Array) -> Array:
@@ -155,13 +155,13 @@ class GridSpace(Space):
         return sample
 
 
-def _leading(tables: list[sp.csr_array], index: tuple[int, ...]) -> tuple[Any, Array]:
+def _leading(tables: list[sp.csr_array], index: tuple[int, ...]) -> tuple[tuple[Array, ...], Array]:
     """The nodes whose hats do not vanish at a point of the leading axes, and the tables' product there."""
     rows = [table[[i]] for table, i in zip(tables, index, strict=False)]
     return np.ix_(*(row.indices for row in rows)), reduce(np.multiply.outer, (row.data for row in rows))
 
 
-def _along_each(matrices: list[Any], array: Array) -> Array:
+def _along_each(matrices: Sequence[Array | sp.sparray], array: Array) -> Array:
     """Apply one matrix along each axis."""
     shape = [matrix.shape[0] for matrix in matrices]
     for matrix in matrices:

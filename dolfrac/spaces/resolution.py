@@ -11,7 +11,7 @@ from dolfrac.core import parallel
 from dolfrac.data.expression import Node, apply
 from dolfrac.data.functions import InputFunction
 from dolfrac.data.patches import GridPatches, MeshPatches, Patches
-from dolfrac.data.peaks import Missed, missed
+from dolfrac.data.peaks import QuadratureEstimate, estimate_quadrature_error
 from dolfrac.data.separation import separated
 from dolfrac.data.ufl_formula import as_formula
 from dolfrac.mesh import cells as reference
@@ -30,8 +30,8 @@ def load_warnings(space: Space, f: InputFunction) -> tuple[str, ...]:
         return ()
     nodal = bool(space.tensor_grid and space.tensor_grid.lumped)
     if isinstance(space, MeshSpace | GridSpace):
-        found = missed(space.comm, source, _patches(space), nodal)
-        error, place = found.error > _NOTICED * found.total, _point(found.place[: space.dim])
+        estimate = estimate_quadrature_error(space.comm, source, _patches(space), nodal)
+        error, place = estimate.error > _NOTICED * estimate.total, _point(estimate.place[: space.dim])
     else:
         assert space.tensor_grid
         error, place = _by_factors(space.tensor_grid, source)
@@ -61,7 +61,7 @@ def _patches(space: MeshSpace | GridSpace) -> Patches:
 
 def _by_factors(tensor_grid: TensorGrid, formula: object) -> tuple[bool, str]:
     """Whether a sum of products is unresolved, and where, from its factors. Every rank finds the same."""
-    box, known = tensor_grid.box, dict[Hashable, Missed]()
+    box, known = tensor_grid.box, dict[Hashable, QuadratureEstimate]()
     log_sizes, errors, places = [], [], []
     for coefficient, factors in separated(formula) or ():
         log_size, worst, place = math.log(abs(coefficient) or 1e-300), 0.0, ""
@@ -69,11 +69,11 @@ def _by_factors(tensor_grid: TensorGrid, formula: object) -> tuple[bool, str]:
             count, key = box.cells[axis], (_along_first(factor), box.bounds[axis], box.cells[axis])
             if key not in known:
                 patches = GridPatches([box.bounds[axis]], [count], slice(0, count), 0 if tensor_grid.lumped else 3)
-                known[key] = missed(MPI.COMM_SELF, key[0], patches, tensor_grid.lumped)
-            found, total = known[key], known[key].total or 1e-300
+                known[key] = estimate_quadrature_error(MPI.COMM_SELF, key[0], patches, tensor_grid.lumped)
+            estimate, total = known[key], known[key].total or 1e-300
             log_size += math.log(total / (count - 1))
-            if found.error > worst * total:
-                worst, place = found.error / total, "".join(f"x{axis + 1} = {x:.4g}" for x in found.place)
+            if estimate.error > worst * total:
+                worst, place = estimate.error / total, "".join(f"x{axis + 1} = {x:.4g}" for x in estimate.place)
         log_sizes.append(log_size)
         errors.append(worst)
         places.append(place)

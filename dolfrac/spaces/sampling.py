@@ -2,12 +2,12 @@
 
 import zlib
 from collections.abc import Callable
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from dolfrac.core import parallel
 from dolfrac.core.errors import InputError
@@ -16,7 +16,7 @@ from dolfrac.mesh.flat import Frame
 from dolfrac.mesh.location import Locator, tabulated
 
 
-def as_points(comm: Comm, points: Any, dim: int) -> Array:
+def as_points(comm: Comm, points: ArrayLike, dim: int) -> Array:
     """Check points that a user gave, and return them with the shape (n, dim). Collective."""
     with parallel.raise_on_all_ranks(comm):
         try:
@@ -52,18 +52,18 @@ def interpolator(
     comm = V.mesh.comm
     if not len(points):
         return lambda values: np.zeros((0, *values.shape[1:]))
-    found, cells, reference, _ = Locator(V.mesh, frame).find(frame.projected(points) if frame else points)
+    located, cells, reference, _ = Locator(V.mesh, frame).find(frame.projected(points) if frame else points)
     owner = np.full(len(points), comm.size)
-    owner[found] = comm.rank
+    owner[located] = comm.rank
     comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
     if (owner == comm.size).any() and not zero_outside:
         raise outside_error(points[np.argmax(owner)])
-    mine = owner[found] == comm.rank
+    mine = owner[located] == comm.rank
     weights = tabulated(V.element.basix_element, reference[mine])[0]
 
     def interpolate(values: Array) -> Array:
         result = np.zeros((len(points), *values.shape[1:]))
-        result[found[mine]] = np.einsum("pn,pn...->p...", weights, values[V.dofmap.list[cells[mine]]])
+        result[located[mine]] = np.einsum("pn,pn...->p...", weights, values[V.dofmap.list[cells[mine]]])
         return parallel.sum_over_ranks(comm, result)
 
     return interpolate

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import scipy.fft
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from dolfrac.core import checks, linalg, parallel
 from dolfrac.core.errors import InputError
@@ -92,12 +92,12 @@ class SeparableSpace(Space):
         """The load solved for the mass matrix."""
         return Products([s / self.tensor_grid.symbols(k)[1][:, None] for k, s in enumerate(load.sines)], load.weights)
 
-    def mean(self, plain: Products, other: Products) -> float:
+    def mean(self, unweighted: Products, other: Products) -> float:
         """The mean over the cells of the product of two functions' nodal values."""
-        total = np.ones((len(other.times), plain.weights.shape[1], other.weights.shape[1]))
-        for axis, (left, right) in enumerate(zip(plain.sines, other.sines, strict=True)):
+        total = np.ones((len(other.times), unweighted.weights.shape[1], other.weights.shape[1]))
+        for axis, (left, right) in enumerate(zip(unweighted.sines, other.sines, strict=True)):
             total *= np.einsum("nq,na,nb->qab", self._decay(other, axis), left, right / 2, optimize=len(total[0]) > 1)
-        return float(np.einsum("qab,a,qb->", total, plain.weights[0], other.weights))
+        return float(np.einsum("qab,a,qb->", total, unweighted.weights[0], other.weights))
 
     def _decay(self, values: Products, axis: int) -> Array:
         return np.exp(-np.outer(self.tensor_grid.symbols(axis)[0], values.times))
@@ -111,7 +111,7 @@ class SeparableSpace(Space):
     def energy(self, load: Values, values: Values) -> float:
         return self.tensor_grid.scaled(self.mean(load, self.products(values)))
 
-    def sampler(self, points: Any) -> Callable[[Values], Array]:
+    def sampler(self, points: ArrayLike) -> Callable[[Values], Array]:
         cells, fractions = self.tensor_grid.locate(self.comm, points)
         return lambda values: self._sample(self.products(values), cells, fractions)
 
@@ -130,10 +130,10 @@ class SeparableSpace(Space):
 
     def l2_error(self, values: Values, exact: InputFunction) -> float:
         """Terms are orthogonalised axis by axis; the difference of two squared norms would lose half the digits."""
-        found, (coefficients, known) = self.products(values), self._factors(exact, 4)
-        weights = np.r_[found.weights.ravel(), -coefficients]
+        solution, (coefficients, known) = self.products(values), self._factors(exact, 4)
+        weights = np.r_[solution.weights.ravel(), -coefficients]
         reduced, log_scales = np.ones((1, len(weights))), np.zeros(len(weights))
-        for axis, nodal in enumerate(self.nodal(found)):
+        for axis, nodal in enumerate(self.nodal(solution)):
             _, quadrature, hats = self.tensor_grid.rule(axis, 4)
             factors = np.sqrt(quadrature)[:, None] * np.hstack([hats @ nodal[1:-1], known[axis]])
             norms = np.hypot.reduce(factors, axis=0).clip(1e-300)  # the squares of a decayed term would underflow

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from dolfrac.core.errors import InputError
 from dolfrac.core.parallel import Array, Comm
@@ -58,15 +58,15 @@ class TensorGrid:
         hats = sp.kron(sp.eye_array(cells, cells - 1), t) + sp.kron(sp.eye_array(cells, cells - 1, k=-1), 1 - t)
         return (grid[:-1] + t * self.steps[axis]).T.ravel(), np.tile(weights, cells) / (2 * cells), sp.csr_array(hats)
 
-    def locate(self, comm: Comm, points: Any) -> tuple[Array, Array]:
+    def locate(self, comm: Comm, points: ArrayLike) -> tuple[Array, Array]:
         """The cell of each point along each axis, and how far along it the point lies. Collective."""
         points, cells = as_points(comm, points, self.box.dim), np.array(self.box.cells)
         places = (points - np.array(self.box.bounds)[:, 0]) / self.steps
         outside = ((places < -1e-8) | (places > cells + 1e-8)).any(axis=1)
         if outside.any():
             raise outside_error(points[outside.argmax()])
-        found = places.astype(int).clip(0, cells - 1)
-        return found, (places - found).clip(0, 1)
+        indices = places.astype(int).clip(0, cells - 1)
+        return indices, (places - indices).clip(0, 1)
 
     def stencils(self, axis: int) -> tuple[tuple[float, float], tuple[float, float]]:
         """The diagonal and off-diagonal entries of the stiffness matrix, and of the mass matrix."""

@@ -5,20 +5,24 @@ import math
 import warnings
 from collections.abc import Sequence
 from os import PathLike
-from typing import Any
 
 import ufl
+from numpy.typing import ArrayLike
 
 from dolfrac.core import tables
 from dolfrac.core.errors import DolfracError, DolfracWarning, InputError, warn
+from dolfrac.core.report import Report
 from dolfrac.data.functions import InputFunction
+from dolfrac.data.types import FunctionLike
 from dolfrac.drivers import registry
 from dolfrac.drivers.pipeline import checked_method, solve
 from dolfrac.mesh.attachments import attachments
 from dolfrac.mesh.box import dimension
+from dolfrac.model.operator import Method
 from dolfrac.model.problem import Problem, laplacian_of
 from dolfrac.model.solution import Solution
 from dolfrac.spaces.assembly import integral
+from dolfrac.systems.solver import Solver
 
 _LARGE = 300_000  # unknowns; beyond, a solver that needs explicit matrices runs only if it is asked for
 
@@ -40,7 +44,7 @@ class Comparison:
         solutions: A `Solution` for each (operator, method, solver) that ran.
     """
 
-    def __init__(self, report: dict[str, Any], solutions: dict[Key, Solution]) -> None:
+    def __init__(self, report: Report, solutions: dict[Key, Solution]) -> None:
         self.report, self.solutions = report, solutions
 
     def __str__(self) -> str:
@@ -57,24 +61,39 @@ class Comparison:
         """Save a picture of the solutions, their differences and their profiles at the boundary. Collective."""
         from dolfrac.studies import comparison_plot
 
-        comparison_plot.plot(path, {key[:2]: found for key, found in reversed(self.solutions.items())})
+        comparison_plot.plot(path, {key[:2]: each for key, each in reversed(self.solutions.items())})
 
 
 def compare(
     problem: Problem,
     *,
-    methods: Sequence[Any] | None = None,
-    solvers: Sequence[Any] | None = None,
+    methods: Sequence[Method] | None = None,
+    solvers: Sequence[Solver] | None = None,
     tol: float = 1e-6,
-    exact: Any = None,
-    probes: Any = (),
+    exact: FunctionLike | None = None,
+    probes: ArrayLike = (),
 ) -> Comparison:
     """Solve `problem` for both operators, by every method and solver that applies. Collective.
 
+    Each row has the L2 distance of its u to that of the earlier row that differs from it least.
+
     Args:
+        problem: It is solved for its own operator, and for the other if that is defined on its domain.
         methods, solvers: Those to try, one of each kind; by default all, with their default settings.
+        tol: As for `solve`.
         exact: A known solution for the problem's own operator.
         probes: Points at which each row reports u.
+
+    Returns:
+        A `Comparison`, with `report`, `solutions` and `plot`. `print` it for a table.
+
+    Example:
+        >>> problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 64), s=0.5, f=1)
+        >>> comparison = dolfrac.compare(problem, methods=[dolfrac.Extension()], solvers=[dolfrac.Classical()])
+        >>> for (operator, method, solver), solution in comparison.solutions.items():
+        ...     print(operator, solution([[0]]).round(1))
+        spectral [0.7]
+        integral [1.]
     """
     checked_method(problem, None, tol)
     if dimension(problem.domain) > 3:
@@ -113,20 +132,20 @@ def compare(
                 solutions[key] = solution
     if not rows:
         raise failures[0] if failures else InputError("None of these methods applies to this problem.")
-    found = list(dict.fromkeys(message for row in rows for message in row["warnings"]))
-    warn(found)
+    messages = list(dict.fromkeys(message for row in rows for message in row["warnings"]))
+    warn(messages)
     report = {"schema": 1, "s": problem.s, "tol": tol, "rows": rows, "skipped": skipped}
-    return Comparison(report | {"notes": list(_NOTES), "warnings": found}, solutions)
+    return Comparison(report | {"notes": list(_NOTES), "warnings": messages}, solutions)
 
 
-def _row(solution: Solution) -> dict[str, Any]:
+def _row(solution: Solution) -> Report:
     report = solution.report
     kept = ("unknowns", "system_unknowns", "energy", "probes", "l2_error", "warnings")
     row = {name: report[name] for name in kept if name in report}
     return row | {"nonzeros": solution.discrete.operator.system.nonzeros(), "seconds": sum(report["seconds"].values())}
 
 
-def _distance(key: Key, solution: Solution, earlier: dict[Key, Solution]) -> dict[str, Any]:
+def _distance(key: Key, solution: Solution, earlier: dict[Key, Solution]) -> Report:
     """The L2 distance to the first row that differs in as little as possible."""
     for shared, vanishes in ((2, "below tol"), (1, "under refinement"), (0, "never")):
         for other_key, other in earlier.items():

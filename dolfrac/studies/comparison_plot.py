@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,10 +12,13 @@ from dolfrac.core.parallel import Array
 from dolfrac.mesh import cells as reference
 from dolfrac.mesh.flat import Frame, required
 from dolfrac.output import figures
-from dolfrac.output.render import colours
+from dolfrac.output.render import Colours, colours
 from dolfrac.spaces.mesh_space import MeshSpace
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
     from dolfrac.model.solution import Solution
 
 _RANKS = {"nonlocal": 0, "extension": 1, "difference": 2}  # the first of an operator is its reference
@@ -41,21 +44,21 @@ def plot(path: str | PathLike[str], solutions: Mapping[tuple[str, str], "Solutio
     ray = boundary[nearest] + distances[:, None] / (length or 1) * (peak - boundary[nearest])
     profiles = {key: solution(frame.placed(ray)) for key, solution in solutions.items()}
 
-    operators = {operator: found for (operator, _), found in reversed(values.items())}
+    operators = {operator: profile for (operator, _), profile in reversed(values.items())}
     fields = {f"{name} operator": operators[name] for name in ("spectral", "integral") if name in operators}
     shared = colours(np.concatenate(list(fields.values())))
     differences = {}
     if len(operators) == 2:
         differences["integral − spectral\nstays under refinement"] = operators["integral"] - operators["spectral"]
-    for (operator, method), found in values.items():
-        if found is not operators[operator]:
+    for (operator, method), profile in values.items():
+        if profile is not operators[operator]:
             base = next(name for other, name in values if other == operator)
-            differences[f"{operator}: {method} − {base}\nvanishes under refinement"] = found - operators[operator]
+            differences[f"{operator}: {method} − {base}\nvanishes under refinement"] = profile - operators[operator]
 
-    tails = {key: found[1:] for key, found in profiles.items()}
+    tails = {key: profile[1:] for key, profile in profiles.items()}
     columns = (len(fields) + len(differences) + 3) // 2
 
-    def draw(figure: Any) -> None:
+    def draw(figure: "Figure") -> None:
         figure.suptitle(
             f"(−Δ)$^s$ u = f with s = {first.problem.s:g}" + (", middle slice" if points.shape[1] > 2 else "")
         )
@@ -95,13 +98,13 @@ def _canvas(solution: "Solution") -> tuple[Array, Array, Array, Frame]:
 
 
 def _field(
-    axes: Any,
+    axes: "Axes",
     points: Array,
     cells: Array,
     values: Array,
     title: str,
     label: str,
-    style: dict[str, Any],
+    style: Colours,
     names: list[str],
 ) -> None:
     axes.set(title=title, xlabel=names[0])
@@ -117,7 +120,7 @@ def _field(
     axes.figure.colorbar(image, ax=axes, label=label, shrink=0.85)
 
 
-def _profiles(axes: Any, distances: Array, profiles: Mapping[tuple[str, str], Array], scale: str) -> None:
+def _profiles(axes: "Axes", distances: Array, profiles: Mapping[tuple[str, str], Array], scale: str) -> None:
     if not any(profile.any() for profile in profiles.values()):
         axes.set_axis_off()
         return

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from functools import cache
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dolfinx.mesh
 import numpy as np
@@ -15,8 +15,10 @@ import ufl
 from dolfrac.core import checks, tables
 from dolfrac.core.errors import DolfracWarning, InputError, warn
 from dolfrac.core.parallel import Array
+from dolfrac.core.report import Report
 from dolfrac.data import transfer
 from dolfrac.data.functions import InputFunction
+from dolfrac.data.types import FunctionLike
 from dolfrac.drivers.pipeline import solve
 from dolfrac.mesh import quality
 from dolfrac.mesh.attachments import attachments
@@ -30,6 +32,9 @@ from dolfrac.spaces.mesh_space import MeshSpace
 from dolfrac.studies import rates
 from dolfrac.systems.solver import Solver
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _DEGREE_ACROSS_KINKS = {1: 40, 2: 17, 3: 9}  # of the quadrature on cells that another mesh's edges cross
 
 
@@ -41,7 +46,7 @@ class Study:
         solutions: One for each level, the coarsest first.
     """
 
-    def __init__(self, report: dict[str, Any], solutions: list[Solution]) -> None:
+    def __init__(self, report: Report, solutions: list[Solution]) -> None:
         self.report, self.solutions = report, solutions
 
     def __str__(self) -> str:
@@ -62,7 +67,7 @@ class Study:
 
         report = self.report
 
-        def draw(figure: Any) -> None:
+        def draw(figure: "Figure") -> None:
             axes = figure.subplots()
             labels = {"l2": f"L2 error against {report['against']}", "energy": "energy against the finest level"}
             for name, label in labels.items():
@@ -89,10 +94,10 @@ def study(
     solver: Solver | None = None,
     *,
     levels: int = 4,
-    exact: Any = None,
+    exact: FunctionLike | None = None,
     tol: float = 1e-6,
 ) -> Study:
-    """Solve on `levels` meshes, each finer than the last, and fit rates. Collective.
+    """Solve on `levels` meshes, each finer than the last, and fit the rates p in error = C h^p. Collective.
 
     Without `exact`, errors are against the finest level. That biases them, so rates are then fitted to the
     distances between consecutive levels.
@@ -100,6 +105,17 @@ def study(
     Args:
         problem: The coarsest problem, whose edges are then halved from level to level; or a function from the
             level, counted from 0, to its problem, whose cells may shrink by any factors.
+        method, solver, tol: As for `solve`.
+        levels: The number of meshes: at least 3, or 2 with `exact`.
+        exact: A known solution, in any form that f may take.
+
+    Returns:
+        A `Study`, with `report`, `solutions` and `plot`. `print` it for a table.
+
+    Example:
+        >>> problem = dolfrac.Problem(dolfrac.Box([(0, np.pi)], 8), s=0.5, f="sin(x)")
+        >>> round(dolfrac.study(problem, levels=3, exact="sin(x)").report["rates"]["l2"], 1)
+        2.0
     """
     checks.integer("levels", levels, 2 if exact is not None else 3, 30)
     # The finest comes first, so that one too large is refused at once.
@@ -109,10 +125,10 @@ def study(
     reports = [solution.report for solution in solutions]
     h = _sizes(solutions)
     shrinking = bool((h[1:] < h[:-1] * (1 - 1e-9)).all())
-    errors: list[Any] = [None] * levels
+    errors: list[float | None] = [None] * levels
     fitted: list[float] = []
     if exact is not None:
-        errors = fitted = [report["l2_error"] for report in reports]
+        errors[:] = fitted = [report["l2_error"] for report in reports]
     elif all(isinstance(solution.discrete.operator.space, MeshSpace) for solution in solutions):
         halving = np.allclose(h[:-1] / h[1:], 2)
         distance = cache(lambda coarse, fine: _distance(solutions[coarse], solutions[fine], halving))
@@ -131,19 +147,19 @@ def study(
         }
         for k, report in enumerate(reports)
     ]
-    found: list[str] = []
+    messages: list[str] = []
     for report in reports:
-        found += quality.unsaid(tuple(report["warnings"]), tuple(found))
+        messages += quality.unsaid(tuple(report["warnings"]), tuple(messages))
     if fitted and 0 < min(fitted) < tol * solutions[0].l2_error(0):
-        found.append(f"The finest errors are as small as tol={tol:g}, which bends the rates. Use a smaller tol.")
+        messages.append(f"The finest errors are as small as tol={tol:g}, which bends the rates. Use a smaller tol.")
     if not shrinking:
-        found.append("h does not shrink from each level to the next, so rates are missing. Make each level finer.")
-    warn(quality.unsaid(tuple(found), attachments(solutions[0].problem.domain).warnings))
+        messages.append("h does not shrink from each level to the next, so rates are missing. Make each level finer.")
+    warn(quality.unsaid(tuple(messages), attachments(solutions[0].problem.domain).warnings))
     summary = {key: reports[0][key] for key in ("schema", "operator", "method", "solver", "s", "tol")}
     summary |= {"against": "the finest level" if exact is None else "the exact solution", "levels": rows}
     energies = rates.errors_of_numbers(h, np.array([report["energy"] for report in reports])) if shrinking else []
     summary["rates"] = {"l2": rates.rate(h, fitted), "energy": rates.rate(h, energies)}
-    return Study(summary | {"warnings": found}, solutions)
+    return Study(summary | {"warnings": messages}, solutions)
 
 
 def _sizes(solutions: list[Solution]) -> Array:
