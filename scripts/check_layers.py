@@ -28,6 +28,8 @@ LAYERS = (
     ("cli",),
 )
 RANKS = {folder: rank for rank, folders in enumerate(LAYERS) for folder in folders}
+FRONT = ("__init__.py", "__main__.py")
+# No solver knows a method.
 METHODS, SOLVERS = {"extension", "integral"}, {"classical", "schrodinger"}
 # The one file that may use DOLFINx's private attributes.
 FOREIGN = {"mesh/dolfinx_internals.py"}
@@ -38,41 +40,59 @@ def is_private(name: str) -> bool:
     return name.startswith("_") and not name.endswith("__") and name not in DOCUMENTED
 
 
-def imported(node: ast.AST) -> Iterator[list[str]]:
-    """The dotted names that a statement takes from dolfrac, without the package's own."""
-    names = []
-    if isinstance(node, ast.Import):
-        names = [alias.name for alias in node.names]
-    elif isinstance(node, ast.ImportFrom):
-        names = [f"{'dolfrac.relative' if node.level else node.module}.{alias.name}" for alias in node.names]
-    yield from (name.split(".")[1:] for name in names if name.split(".")[0] == "dolfrac")
+def imported_names(node: ast.Import | ast.ImportFrom) -> Iterator[list[str]]:
+    """The dotted names that a statement takes from dolfrac, as lists without the word dolfrac."""
+    prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+    for alias in node.names:
+        package, *parts = (prefix + alias.name).split(".")
+        if package == "dolfrac":
+            yield parts
 
 
-def faults(path: Path, package: Path) -> Iterator[str]:
+def may_import(folder: str | None, target: str | None) -> bool:
+    """Whether one folder may import from another. None is the package's front, which only `cli` stands above."""
+    if folder is None or folder == target:
+        return True
+    if target is None:
+        return folder == "cli"
+    return RANKS[target] < RANKS[folder] and not (folder in SOLVERS and target in METHODS)
+
+
+def import_faults(node: ast.Import | ast.ImportFrom, folder: str | None) -> Iterator[str]:
+    if isinstance(node, ast.ImportFrom) and node.level:
+        yield "a relative import hides its folder; start it with dolfrac"
+        return
+    for parts in imported_names(node):
+        if not may_import(folder, parts[0] if parts and parts[0] in RANKS else None):
+            yield f"{folder}/ must not import {'.'.join(['dolfrac', *parts])}"
+        yield from (f"{part} is private to its module" for part in parts if is_private(part))
+
+
+def faults(path: Path, package: Path) -> Iterator[tuple[int, str]]:
+    """The lines of a file that break a rule, and how."""
     place = path.relative_to(package)
     folder = place.parts[0] if len(place.parts) > 1 else None
-    if folder not in RANKS and place.name not in ("__init__.py", "__main__.py") or folder and folder not in RANKS:
-        yield f"{path}:1: it is in no folder of the layout"
+    if place.parts[0] not in (*RANKS, *FRONT):
+        yield 1, "it is in no folder of the layout"
         return
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        for parts in imported(node):
-            target = parts[0] if parts and parts[0] in RANKS else None
-            # Only the command line stands above the package's front.
-            backwards = RANKS[target] >= RANKS[folder] if target and folder else folder not in (None, "cli")
-            if target != folder and (backwards or (folder in SOLVERS and target in METHODS)):
-                yield f"{path}:{node.lineno}: {folder}/ must not import {'.'.join(['dolfrac', *parts])}"
-            if any(map(is_private, parts)):
-                yield f"{path}:{node.lineno}: {parts[-1]} is private to its module"
-        if isinstance(node, ast.Attribute) and is_private(node.attr) and place.as_posix() not in FOREIGN:
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            yield from ((node.lineno, fault) for fault in import_faults(node, folder))
+        elif isinstance(node, ast.Attribute) and is_private(node.attr) and place.as_posix() not in FOREIGN:
             owner = ast.unparse(node.value)
             if owner not in ("self", "cls", "super()"):
-                yield f"{path}:{node.lineno}: {owner}.{node.attr} is private to its object"
+                yield node.lineno, f"{owner}.{node.attr} is private to its object"
 
 
 def main(package: Path) -> int:
-    found = [fault for path in sorted(package.rglob("*.py")) for fault in faults(path, package)]
-    print("\n".join(found) or "The layout holds.")
-    return int(bool(found))
+    """Print the faults, and return the exit status."""
+    paths = sorted(package.rglob("*.py"))
+    if not paths:
+        print(f"{package} holds no Python file.")
+        return 1
+    lines = [f"{path}:{line}: {fault}" for path in paths for line, fault in sorted(faults(path, package))]
+    print("\n".join(lines) or "The layout holds.")
+    return 1 if lines else 0
 
 
 if __name__ == "__main__":
