@@ -71,3 +71,10 @@ def test_circuit(demo):
 
 def test_matern(demo):
     assert demo == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.mpi
+def test_own_ksp(demo):
+    (calm_iterations, calm_centre), (iterations, centre) = demo
+    assert calm_iterations <= 2 and iterations < 35
+    assert calm_centre < -0.1 and centre > 0

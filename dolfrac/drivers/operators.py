@@ -30,8 +30,9 @@ class IntegralOperator(FractionalOperator):
         method: `Nonlocal()` or `Extension()`; by default that of `solve`.
 
     Example:
-        >>> operator = IntegralOperator(Box([(-1, 1)], 64), 0.5)
-        >>> u = operator.solve(1)  # about sqrt(1 - x^2)
+        >>> operator = dolfrac.IntegralOperator(dolfrac.Box([(-1, 1)], 256), 0.5)
+        >>> print(operator.solve(1).x.array.real.max().round(2))  # u = sqrt(1 - x^2)
+        1.0
     """
 
     def __init__(
@@ -58,8 +59,9 @@ class SpectralOperator(FractionalOperator):
         degree, diffusion, reaction, neumann, region: As for `Problem`.
 
     Example:
-        >>> operator = SpectralOperator(Box([(-1, 1)], 64), 0.5)
-        >>> u = operator.solve("cos(pi*x/2)")  # about (2 / pi) cos(pi x / 2)
+        >>> operator = dolfrac.SpectralOperator(dolfrac.Box([(-1, 1)], 256), 0.5)
+        >>> print(operator.solve("cos(pi*x/2)").x.array.real.max().round(3))  # 2 / pi
+        0.637
     """
 
     def __init__(
@@ -103,7 +105,9 @@ class SpectralOperator(FractionalOperator):
             InputError: L^s + potential has an eigenvalue that is not positive. The message gives the lowest.
 
         Example:
-            >>> rough, smooth = operator.solve(1, [0.2, 0.8], potential="1 + x^2")
+            >>> operator = dolfrac.SpectralOperator(dolfrac.Box([(-1, 1)], 256), 0.5)
+            >>> print(operator.solve(1, potential=1).x.array.real.max().round(2))
+            0.44
         """
         orders, space = self._orders(s), self._current().space
         if len(orders) > 1 and any(isinstance(given, str) and re.search(r"\bs\b", given) for given in (f, potential)):
@@ -132,7 +136,10 @@ class SpectralOperator(FractionalOperator):
             L^s u as a Function in `V`, or a list of them for a sequence of s.
 
         Example:
-            >>> f = operator.apply(operator.solve("sin(x)"))  # the L2 projection of sin(x)
+            >>> operator = dolfrac.SpectralOperator(dolfrac.Box([(-1, 1)], 256), 0.5)
+            >>> f = operator.apply(operator.solve("1 - x^2"))  # the L2 projection of 1 - x^2
+            >>> print(f.x.array.real.max().round(3))
+            1.0
         """
         orders, set_up = self._orders(s), self._current()
         with parallel.computation(set_up.space.comm):
@@ -153,7 +160,10 @@ class SpectralOperator(FractionalOperator):
             That of a simple eigenvalue has the same sign on any number of ranks.
 
         Example:
-            >>> values, modes = SpectralOperator(Box([(-1, 1)], 64), 0.5).eigenpairs(2)  # near pi / 2 and pi
+            >>> operator = dolfrac.SpectralOperator(dolfrac.Box([(-1, 1)], 256), 0.5)
+            >>> values, modes = operator.eigenpairs(2)
+            >>> print(values.round(2))
+            [1.57 3.14]
         """
         return self._eigenpairs(count, self._order(s))
 
@@ -165,8 +175,11 @@ class SpectralOperator(FractionalOperator):
             rows and columns of the identity. It can be scaled, and added to other matrices on `V`.
 
         Example:
-            >>> ksp.setOperators(operator.to_petsc() + assembled, operator.to_petsc(inverse=True))
-            >>> ksp.getPC().setType("mat")
+            >>> operator = dolfrac.SpectralOperator(dolfrac.Box([(-1, 1)], 256), 0.5)
+            >>> from petsc4py import PETSc
+            >>> ksp = PETSc.KSP().create(operator.V.mesh.comm)
+            >>> ksp.setOperators(operator.to_petsc(), operator.to_petsc(inverse=True))
+            >>> ksp.getPC().setType("mat")  # the inverse is the preconditioner
         """
         return self._shell(inverse, self._order(s))
 

@@ -162,7 +162,9 @@ class FractionalOperator:
             InputError: L^s + potential has an eigenvalue that is not positive. The message gives the lowest.
 
         Example:
-            >>> u = IntegralOperator(Box([(-1, 1)], 64), 0.5).solve(1, potential="1 + x^2")
+            >>> operator = dolfrac.IntegralOperator(dolfrac.Box([(-1, 1)], 256), 0.5)
+            >>> print(operator.solve(1, potential=1).x.array.real.max().round(2))
+            0.52
         """
         s, space = self._own_order(), self._current().space
         with parallel.computation(space.comm):
@@ -176,7 +178,10 @@ class FractionalOperator:
             That of a simple eigenvalue has the same sign on any number of ranks.
 
         Example:
-            >>> values, modes = IntegralOperator(Box([(-1, 1)], 64), 0.5).eigenpairs(2)  # near 1.158 and 2.755
+            >>> operator = dolfrac.IntegralOperator(dolfrac.Box([(-1, 1)], 256), 0.5)
+            >>> values, modes = operator.eigenpairs(2)
+            >>> print(values.round(2))
+            [1.16 2.76]
         """
         return self._eigenpairs(count, self._own_order())
 
@@ -188,8 +193,11 @@ class FractionalOperator:
             rows and columns of the identity. It can be scaled, and added to other matrices on `V`.
 
         Example:
-            >>> ksp.setOperators(operator.to_petsc() + assembled, operator.to_petsc(inverse=True))
-            >>> ksp.getPC().setType("mat")
+            >>> operator = dolfrac.IntegralOperator(dolfrac.Box([(-1, 1)], 256), 0.5)
+            >>> from petsc4py import PETSc
+            >>> ksp = PETSc.KSP().create(operator.V.mesh.comm)
+            >>> ksp.setOperators(operator.to_petsc(), operator.to_petsc(inverse=True))
+            >>> ksp.getPC().setType("mat")  # the inverse is the preconditioner
         """
         return self._shell(inverse, self._own_order())
 
@@ -200,7 +208,10 @@ class FractionalOperator:
             The L2 projection of L^s u on `V`.
 
         Example:
-            >>> f = operator.apply(operator.solve("sin(x)"))  # the projection of sin(x)
+            >>> operator = dolfrac.IntegralOperator(dolfrac.Box([(-1, 1)], 256), 0.5)
+            >>> f = operator.apply(operator.solve("1 - x^2"))  # the L2 projection of 1 - x^2
+            >>> print(f.x.array.real.max().round(3))
+            1.0
         """
         s, set_up = self._own_order(), self._current()
         with parallel.computation(set_up.space.comm):
