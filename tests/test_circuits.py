@@ -64,7 +64,7 @@ def test_encodings_equal_the_matrices_that_dolfinx_assembles(cells, method):
     encoding = quantum.encode(problem, dolfrac.Extension(**method), tol=0.05)
     matrix = dolfrac.discretize(problem, dolfrac.Extension(**method), tol=0.05).to_scipy()[0].toarray()
     assert error(encoding, matrix) < 1e-12 and encoding.error < 1e-10 * encoding.alpha
-    assert not any(isinstance(gate, gates.Whole) and gate.matrix for gate in encoding._standalone()[0])
+    assert not any(isinstance(gate, gates.RegisterGate) and gate.matrix for gate in encoding._standalone()[0])
 
 
 @pytest.mark.parametrize("operator", ["spectral", "integral"])
@@ -150,9 +150,10 @@ def test_the_circuit_equals_lanczos_on_every_kind_of_system(kind):
     )
     circuit = both_engines(problem, method, **TINY).schrodinger.circuit
     if kind == "mesh":  # the projection on u needs its own flag here
-        x = circuit._wave(circuit._evolved)
-        expected = (x * circuit._inputs.readout).sum(axis=2) / np.linalg.norm(circuit._inputs.readout, axis=1).max()
-        assert distance(circuit._wave(circuit.statevector())[:, :, 0], expected) < 1e-10
+        program = circuit._program
+        x, readout = program.selected(circuit._states.evolved), program.system.readout
+        expected = (x * readout).sum(axis=2) / np.linalg.norm(readout, axis=1).max()
+        assert distance(program.selected(circuit.statevector())[:, :, 0], expected) < 1e-10
 
 
 def test_any_matrix_with_sampling_and_amplification():
@@ -202,3 +203,14 @@ def test_without_the_extra_circuits_say_what_to_install(folder):
         done = run(*command, *flags, **options)
         assert done.returncode == 2 and "pip install '.[circuits]'" in done.stderr
     assert report("solve", "--solver", "schrodinger", *flags, **options)["energy"] > 0
+
+
+@pytest.mark.parametrize("name", ["c.qasm", "c.png"])
+def test_a_circuit_spares_the_file_of_its_mesh(name, folder):
+    source = folder / "mesh.vtu"
+    dolfrac.solve(dolfrac.Problem(mesh_of(*jittered_square(3)), 0.5), tol=0.1).save(source)
+    (folder / name).hardlink_to(source)
+    problem = dolfrac.Problem(dolfrac.read_mesh(source), 0.5)
+    circuit = quantum.circuit(problem, solver=dolfrac.Schrodinger(**TINY), tol=0.1)
+    with pytest.raises(dolfrac.InputError, match="overwrite the input 'mesh.vtu'"):
+        (circuit.save if name == "c.qasm" else circuit.draw)(folder / name)

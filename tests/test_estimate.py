@@ -65,3 +65,27 @@ def test_the_command_at_d_100():
     assert set(found["systems"]) == {"paper", "modes", "difference"} and found["best_classical"] == "sums_of_products"
     assert found["systems"]["difference"]["queries"] < found["classical"]["sine_transforms"]["flops"]
     assert "state" in found["notes"][0] and "not flops" in found["notes"][1]
+
+
+def test_an_unresolved_load_is_named_once():
+    problem = dolfrac.Problem(dolfrac.Box([(0, 1)], 8), 0.5, "exp(-1e8*(x - 0.3)**2) + 1e-6")
+    with pytest.warns(dolfrac.DolfracWarning, match="does not resolve f") as caught:
+        found = dolfrac.estimate(problem, tol=0.1).report["warnings"]
+    assert len(found) == 1 and [str(each.message) for each in caught] == found
+
+
+def test_a_seam_in_the_mesh_is_named_once():
+    square = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5]])
+    fan = np.array([[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]])
+    problem = dolfrac.Problem(mesh_of(np.vstack([square, square + [1, 0]]), np.vstack([fan, fan + 5])), 0.5)
+    with pytest.warns(dolfrac.DolfracWarning) as caught:
+        found = dolfrac.estimate(problem, tol=0.1).report["warnings"]
+    assert len(found) == 1 and [str(each.message) for each in caught] == found
+    with pytest.warns(dolfrac.DolfracWarning):
+        assert dolfrac.solve(problem, tol=0.1).report["warnings"] == found
+
+
+def test_a_time_too_short_for_any_probability_is_named():
+    problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 8), 0.5, operator="integral")
+    with pytest.raises(dolfrac.InputError, match="T = 0.001 ends before the steady state"):
+        dolfrac.estimate(problem, dolfrac.Schrodinger(T=1e-3), tol=0.1)

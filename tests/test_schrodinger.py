@@ -1,5 +1,6 @@
 import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,8 +13,9 @@ from petsc4py import PETSc
 
 import dolfrac
 from dolfrac.schrodinger import lanczos_engine
-from dolfrac.schrodinger.response import Response, _Sum
-from dolfrac.schrodinger.warp import Warp
+from dolfrac.schrodinger.gradient_flow import GradientFlow
+from dolfrac.schrodinger.phase_grid import PhaseGrid
+from dolfrac.schrodinger.response import ModeSum
 
 from helpers import WORLD, distance, jittered_square, mesh_of
 
@@ -90,12 +92,11 @@ def test_lanczos_proper_equals_the_eigendecomposition(options, monkeypatch):
     ("profile", "spacing", "accuracy"), [("erf", 0.06, 5e-9), ("erf", 0.2, 1e-3), ("exp", 0.05, 1e-4)]
 )
 def test_the_short_grid_gives_the_sum_over_all_modes(profile, spacing, accuracy):
-    warp = Warp(1.0, 2**17 * spacing - 15.01, 15.01, 2**17, 1.0, profile, 1e-6)
-    eigenvalues = np.geomspace(5, 0.94 * warp.L, 40)
-    response, whole = (
-        Response(warp, eigenvalues[-1], accuracy),
-        _Sum(warp, warp.Np, warp.Np - warp.recovery_index),
-    )
+    grid = PhaseGrid(1.0, 2**17 * spacing - 15.01, 15.01, 2**17, 1.0, profile, 1e-6)
+    eigenvalues = np.geomspace(5, 0.94 * grid.L, 40)
+    dynamics = GradientFlow((eigenvalues[0], eigenvalues[-1]))
+    response = dynamics.response(grid, accuracy)
+    whole = ModeSum(grid, partial(dynamics.amplitude, 0, T=1, t=1), grid.Np, grid.Np - grid.recovery_index)
     assert response.limit < eigenvalues[-1]
     np.testing.assert_allclose(response(eigenvalues), whole(eigenvalues, False), rtol=accuracy)
     np.testing.assert_allclose(response.success(eigenvalues), whole(eigenvalues, True) ** 2, rtol=30 * accuracy)
@@ -184,11 +185,11 @@ def test_matrices_that_are_not_spd(A, message):
 @pytest.mark.mpi
 def test_the_slepc_engine_solves_a_fractional_problem():
     problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 4), 0.4)
-    literal, tuned = (
+    by_slepc, by_lanczos = (
         dolfrac.solve(problem, solver=dolfrac.Schrodinger(engine=engine), tol=1e-3) for engine in ("slepc", "lanczos")
     )
-    assert distance(literal.schrodinger.x, tuned.schrodinger.x) < 1e-8
-    assert literal.report["schrodinger"]["norm_drift"] < 1e-10
+    assert distance(by_slepc.schrodinger.x, by_lanczos.schrodinger.x) < 1e-8
+    assert by_slepc.report["schrodinger"]["norm_drift"] < 1e-10
 
 
 def test_the_slepc_engine_checks_its_steps(petsc_options):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib import util
+from typing import Literal
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def require_extra() -> None:
 
 
 @dataclass(frozen=True)
-class Flip:
+class BitFlip:
     """X on `target` where the conditions hold."""
 
     target: int
@@ -38,14 +39,14 @@ class Flip:
 
 
 @dataclass(frozen=True)
-class Sign:
+class PhaseFlip:
     """-1 where the conditions hold. There is at least one."""
 
     conditions: Conditions
 
 
 @dataclass(frozen=True)
-class Turn:
+class Rotation:
     """OpenQASM's U(theta, phi, lam)."""
 
     target: int
@@ -53,9 +54,12 @@ class Turn:
     phi: float = 0.0
     lam: float = 0.0
 
+    def inverse(self) -> "Rotation":
+        return Rotation(self.target, -self.theta, -self.lam, -self.phi)
+
 
 @dataclass(frozen=True)
-class Table:
+class RotationTable:
     """RY on `target` by the angle that the value of `controls` picks. Counting never asks for the angles."""
 
     target: int
@@ -65,16 +69,16 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Whole:
+class RegisterGate:
     """On a register: "qft", "increment", or a "unitary" with that `matrix`."""
 
-    kind: str
+    kind: Literal["qft", "increment", "unitary"]
     qubits: Qubits
     matrix: Callable[[], Array] | None = None
     inverted: bool = False
 
 
-type Gate = Flip | Sign | Turn | Table | Whole
+type Gate = BitFlip | PhaseFlip | Rotation | RotationTable | RegisterGate
 
 
 def equals(register: Sequence[int], value: int) -> Conditions:
@@ -92,24 +96,24 @@ def at_least(register: Sequence[int], value: int) -> list[Conditions]:
 
 def minus(conditions: Conditions, any_qubit: int) -> list[Gate]:
     """-1 where the conditions hold, even if there are none."""
-    return [Sign(conditions)] if conditions else [Sign(((any_qubit, 0),)), Sign(((any_qubit, 1),))]
+    return [PhaseFlip(conditions)] if conditions else [PhaseFlip(((any_qubit, 0),)), PhaseFlip(((any_qubit, 1),))]
 
 
 def inverse(gates: Sequence[Gate]) -> list[Gate]:
     def inverted(gate: Gate) -> Gate:
-        if isinstance(gate, Turn):
-            return Turn(gate.target, -gate.theta, -gate.lam, -gate.phi)
-        return replace(gate, inverted=not gate.inverted) if isinstance(gate, Table | Whole) else gate
+        if isinstance(gate, Rotation):
+            return gate.inverse()
+        return replace(gate, inverted=not gate.inverted) if isinstance(gate, RotationTable | RegisterGate) else gate
 
     return [inverted(gate) for gate in reversed(gates)]
 
 
-def within(outer: Sequence[Gate], inner: Iterable[Gate]) -> list[Gate]:
+def conjugated(outer: Sequence[Gate], inner: Iterable[Gate]) -> list[Gate]:
     """`outer`, `inner`, and `outer` undone. To control the whole, it is enough to control `inner`."""
     return [*outer, *inner, *inverse(outer)]
 
 
-def cancelled(gates: Iterable[Gate]) -> list[Gate]:
+def without_inverse_pairs(gates: Iterable[Gate]) -> list[Gate]:
     """Drop pairs of a table or register gate and its inverse that have nothing on their qubits between them."""
     kept: dict[int, Gate] = {}
     history: defaultdict[int, list[int]] = defaultdict(list)
@@ -117,7 +121,7 @@ def cancelled(gates: Iterable[Gate]) -> list[Gate]:
         qubits = qubits_of(gate)
         last = {history[qubit][-1] if history[qubit] else -1 for qubit in qubits}
         before = last.pop()
-        if not last and isinstance(gate, Table | Whole) and [kept.get(before)] == inverse([gate]):
+        if not last and isinstance(gate, RotationTable | RegisterGate) and [kept.get(before)] == inverse([gate]):
             del kept[before]
             for qubit in qubits:
                 history[qubit].pop()
@@ -130,10 +134,12 @@ def cancelled(gates: Iterable[Gate]) -> list[Gate]:
 
 def qubits_of(gate: Gate) -> Qubits:
     """The qubits of a gate, with its target last."""
-    if isinstance(gate, Whole):
+    if isinstance(gate, RegisterGate):
         return gate.qubits
-    controls = gate.controls if isinstance(gate, Table) else tuple(q for q, _ in getattr(gate, "conditions", ()))
-    return controls if isinstance(gate, Sign) else (*controls, gate.target)
+    controls = (
+        gate.controls if isinstance(gate, RotationTable) else tuple(q for q, _ in getattr(gate, "conditions", ()))
+    )
+    return controls if isinstance(gate, PhaseFlip) else (*controls, gate.target)
 
 
 def prepare(register: Qubits, amplitudes: Callable[[], Array], selector: Qubits = ()) -> list[Gate]:
@@ -147,4 +153,4 @@ def prepare(register: Qubits, amplitudes: Callable[[], Array], selector: Qubits 
         return 2 * np.arctan2(halves[:, 1], halves[:, 0])
 
     bits = reversed(range(len(register)))
-    return [Table(register[bit], register[bit + 1 :] + selector, partial(angles, bit)) for bit in bits]
+    return [RotationTable(register[bit], register[bit + 1 :] + selector, partial(angles, bit)) for bit in bits]

@@ -2,15 +2,28 @@
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dolfrac.circuits.gates import Flip, Gate, Sign, Table, Turn, Whole, qubits_of, require_extra
+from dolfrac.circuits.gates import (
+    BitFlip,
+    Gate,
+    PhaseFlip,
+    RegisterGate,
+    Rotation,
+    RotationTable,
+    qubits_of,
+    require_extra,
+)
 from dolfrac.core.parallel import Array
+
+if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
+    from qiskit.transpiler import PassManager
 
 _MAX_SYNTHESIS = 6  # qubits; a larger dense unitary is counted by the bound of its decomposition
 
@@ -32,16 +45,26 @@ class Counts:
         return Counts(self.one_qubit * times, self.two_qubit * times, self.depth * times, self.exact)
 
 
+class _Kind(NamedTuple):
+    """All that decides how a gate is lowered. `size` counts its controls, or the qubits of its register."""
+
+    name: str
+    size: int
+    borrows_qubit: bool = False
+    matrix: Callable[[], Array] | None = None
+    inverted: bool = False
+
+
 def count(gates: Iterable[Gate], width: int) -> Counts:
     """Add up the counts of the gates on `width` qubits, lowering each kind once."""
-    total, kinds = Counts(), Counter[Hashable]()
+    total, kinds = Counts(), Counter[_Kind]()
     for gate in gates:
-        if isinstance(gate, Table):
+        if isinstance(gate, RotationTable):
             size = 2 ** len(gate.controls)
             total += Counts(size, size * bool(gate.controls), 2 * size)
-        elif isinstance(gate, Turn):
+        elif isinstance(gate, Rotation):
             total += Counts(1, 0, 1)
-        elif isinstance(gate, Whole) and gate.kind == "unitary" and len(gate.qubits) > _MAX_SYNTHESIS:
+        elif isinstance(gate, RegisterGate) and gate.kind == "unitary" and len(gate.qubits) > _MAX_SYNTHESIS:
             size = 4 ** len(gate.qubits)  # the quantum Shannon decomposition
             total += Counts(size, size // 2, 3 * size // 2, exact=False)
         else:
@@ -51,16 +74,16 @@ def count(gates: Iterable[Gate], width: int) -> Counts:
     return sum((_counts(kind) * times for kind, times in kinds.items()), total)
 
 
-def _kind(gate: Flip | Sign | Whole, width: int) -> Hashable:
-    if isinstance(gate, Whole):
-        return gate.kind, len(gate.qubits), gate.matrix, gate.inverted
-    controls = len(gate.conditions) - isinstance(gate, Sign)
-    return type(gate).__name__, controls, 2 < controls < width - 1, False
+def _kind(gate: BitFlip | PhaseFlip | RegisterGate, width: int) -> _Kind:
+    if isinstance(gate, RegisterGate):
+        return _Kind(gate.kind, len(gate.qubits), matrix=gate.matrix, inverted=gate.inverted)
+    controls = len(gate.conditions) - isinstance(gate, PhaseFlip)
+    return _Kind(type(gate).__name__, controls, borrows_qubit=2 < controls < width - 1)
 
 
 @lru_cache(maxsize=4096)
-def _counts(kind: Any) -> Counts:
-    circuit = _template((*kind[:3], False))  # an inverse has the same
+def _counts(kind: _Kind) -> Counts:
+    circuit = _template(kind._replace(inverted=False))  # an inverse has the same
     from qiskit.converters import circuit_to_dag
 
     found = circuit.count_ops()
@@ -68,19 +91,19 @@ def _counts(kind: Any) -> Counts:
 
 
 @lru_cache(maxsize=256)
-def _template(kind: Any) -> Any:
+def _template(kind: _Kind) -> "QuantumCircuit":
     """One kind of gate. One with many controls borrows a last qubit, in any state, if there is one."""
     require_extra()
     from qiskit import QuantumCircuit, synthesis
 
-    name, size, extra, inverted = kind
+    name, size, borrows_qubit, matrix, inverted = kind
     if inverted:
-        return _template((name, size, extra, False)).inverse()
-    circuit = QuantumCircuit(size + 1 + extra if name in ("Flip", "Sign") else size)
+        return _template(kind._replace(inverted=False)).inverse()
+    circuit = QuantumCircuit(size + 1 + borrows_qubit if name in ("BitFlip", "PhaseFlip") else size)
     if name == "qft":
         circuit = synthesis.synth_qft_full(size, approximation_degree=max(0, size - 60))  # beyond, angles round to 0
-    elif name == "unitary":
-        circuit.unitary(extra(), range(size))
+    elif matrix:
+        circuit.unitary(matrix(), range(size))
     elif name == "increment" and size <= 3:
         for bit in reversed(range(1, size)):
             circuit.mcx(list(range(bit)), bit)
@@ -91,11 +114,11 @@ def _template(kind: Any) -> Any:
         for bit in range(size):
             circuit.p(math.pi / 2**bit, bit)
         circuit.compose(transform.inverse(), inplace=True)
-    elif name == "Sign":
+    elif name == "PhaseFlip":
         circuit.h(size)
-        circuit.compose(_template(("Flip", size, extra, False)), inplace=True)
+        circuit.compose(_template(kind._replace(name="BitFlip")), inplace=True)
         circuit.h(size)
-    elif extra:
+    elif borrows_qubit:
         circuit = synthesis.synth_mcx_1_dirty_kg24(size)
     elif size:
         circuit.mcx(list(range(size)), size)
@@ -105,24 +128,24 @@ def _template(kind: Any) -> Any:
 
 
 @cache
-def _passes() -> Any:
+def _passes() -> "PassManager":
     from qiskit.transpiler import generate_preset_pass_manager
 
     return generate_preset_pass_manager(1, basis_gates=["u", "cx"], qubits_initially_zero=False, seed_transpiler=0)
 
 
-def lowered(gates: Sequence[Gate], width: int, name: str | None = None) -> Any:
+def lowered(gates: Sequence[Gate], width: int, name: str | None = None) -> "QuantumCircuit":
     """The gates as a circuit of U and CX on `width` qubits."""
     require_extra()
     from qiskit import QuantumCircuit
 
     circuit = QuantumCircuit(width, name=name)
     for gate in gates:
-        if isinstance(gate, Turn):
+        if isinstance(gate, Rotation):
             circuit.u(gate.theta, gate.phi, gate.lam, gate.target)
-        elif isinstance(gate, Table):
+        elif isinstance(gate, RotationTable):
             _append_table(circuit, gate)
-        elif isinstance(gate, Whole):
+        elif isinstance(gate, RegisterGate):
             circuit.compose(_template(_kind(gate, width)), gate.qubits, inplace=True)
         else:
             template = _template(_kind(gate, width))
@@ -137,12 +160,12 @@ def lowered(gates: Sequence[Gate], width: int, name: str | None = None) -> Any:
     return circuit
 
 
-def angles_of(gate: Table) -> Array:
+def angles_of(gate: RotationTable) -> Array:
     angles = gate.angles() * (-1 if gate.inverted else 1)
     return np.pad(angles, (0, 2 ** len(gate.controls) - len(angles)))
 
 
-def _append_table(circuit: Any, gate: Table) -> None:
+def _append_table(circuit: "QuantumCircuit", gate: RotationTable) -> None:
     """Möttönen's Gray-code circuit. Qiskit's own leaves out small angles, so its size cannot be foretold."""
     angles = angles_of(gate).reshape([2] * len(gate.controls))
     for axis in range(angles.ndim):

@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from dolfrac.circuits.encodings import (
-    NOT,
     BlockEncoding,
     bits,
     diagonal,
@@ -18,7 +16,7 @@ from dolfrac.circuits.encodings import (
     toeplitz,
     tridiagonal,
 )
-from dolfrac.circuits.gates import Conditions, Flip, Gate, Qubits, Sign, Turn, equals, prepare, within
+from dolfrac.circuits.gates import BitFlip, Conditions, Gate, PhaseFlip, Qubits, Rotation, conjugated, equals, prepare
 from dolfrac.core import checks
 from dolfrac.core.errors import InputError
 from dolfrac.systems.kronecker import Kronecker
@@ -27,13 +25,31 @@ _TABLE = 2**10  # up to this Np, a table of the wave numbers costs no more gates
 
 
 def stiffness(cells: int, length: float = 1.0) -> BlockEncoding:
-    """The P1 stiffness matrix of the interior nodes of a uniform mesh of an interval."""
+    """Encode K = tridiag(-1, 2, -1) / h with h = length / cells, the P1 stiffness matrix of an interval.
+
+    Returns:
+        An encoding on the cells - 1 interior nodes, with alpha <= 4 / h.
+
+    Example:
+        >>> from dolfrac import quantum
+        >>> quantum.stiffness(3).matrix().round(6).tolist()
+        [[6.0, -3.0], [-3.0, 6.0]]
+    """
     h = checks.number("length", length, 0) / checks.integer("cells", cells, 2)
     return toeplitz(cells - 1, 2 / h, -1 / h)
 
 
 def mass(cells: int, length: float = 1.0) -> BlockEncoding:
-    """Its mass matrix."""
+    """Encode M = tridiag(1, 4, 1) h / 6 with h = length / cells, the P1 mass matrix of an interval.
+
+    Returns:
+        An encoding on the cells - 1 interior nodes, with alpha <= h.
+
+    Example:
+        >>> from dolfrac import quantum
+        >>> quantum.mass(3, length=18).matrix().round(6).tolist()
+        [[4.0, 1.0], [1.0, 4.0]]
+    """
     h = checks.number("length", length, 0) / checks.integer("cells", cells, 2)
     return toeplitz(cells - 1, 2 * h / 3, h / 6)
 
@@ -43,6 +59,15 @@ def kronecker_sum(pairs: Sequence[tuple[BlockEncoding, BlockEncoding]]) -> Block
 
     An `lcu` of `tensor` products, as in the paper, holds each M once for every other axis. Here an axis
     asks only whether it is the chosen one, so the gates grow like d log d, not d^2.
+
+    Returns:
+        An encoding whose alpha is the sum over the axes of the products of the factors' alphas.
+
+    Example:
+        >>> from dolfrac import quantum
+        >>> laplacian = quantum.kronecker_sum([(quantum.stiffness(8), quantum.mass(8))] * 3)
+        >>> laplacian.shape, round(laplacian.alpha, 6)
+        ((7, 7, 7), 1.5)
     """
     if not pairs or any(K.shape != M.shape for K, M in pairs):
         raise InputError("A Kronecker sum needs a pair (K, M) of one shape for each axis.")
@@ -54,12 +79,12 @@ def kronecker_sum(pairs: Sequence[tuple[BlockEncoding, BlockEncoding]]) -> Block
         index, answer, ancillas = ancillas[:index_bits], ancillas[own - 1], ancillas[own:]
         select: list[Gate] = []
         for axis, (K, M) in reversed(list(enumerate(pairs))):
-            ask, yes = ([], axis) if len(pairs) == 2 else ([Flip(answer, equals(index, axis))], 1)
-            either = K._gates(data[: K.qubits], ancillas[: K.ancillas], (*conditions, (answer, yes)))
-            either += M._gates(data[: K.qubits], ancillas[: M.ancillas], (*conditions, (answer, 1 - yes)))
-            select += within(ask, either)
+            ask, yes = ([], axis) if len(pairs) == 2 else ([BitFlip(answer, equals(index, axis))], 1)
+            either = K.gates_on(data[: K.qubits], ancillas[: K.ancillas], (*conditions, (answer, yes)))
+            either += M.gates_on(data[: K.qubits], ancillas[: M.ancillas], (*conditions, (answer, 1 - yes)))
+            select += conjugated(ask, either)
             data, ancillas = data[K.qubits :], ancillas[max(K.ancillas, M.ancillas) :]
-        return within(prepare(index, lambda: np.sqrt(weights)), select)
+        return conjugated(prepare(index, lambda: np.sqrt(weights)), select)
 
     alpha = math.prod(M.alpha for _, M in pairs) * float(weights.sum())
     error = alpha * sum(max(K.error / K.alpha, M.error / M.alpha) + 1e-15 for K, M in pairs)
@@ -91,54 +116,16 @@ def structured(structure: Kronecker) -> BlockEncoding:
 
 
 def _pauli_z(size: int, bit: int) -> BlockEncoding:
-    return BlockEncoding((size,), 1.0, 0, 0.0, lambda data, _, conditions: [Sign((*conditions, (data[bit], 1)))])
+    return BlockEncoding((size,), 1.0, 0, 0.0, lambda data, _, conditions: [PhaseFlip((*conditions, (data[bit], 1)))])
 
 
-def _pauli_y(data: Qubits, _ancillas: Qubits, conditions: Conditions) -> list[Gate]:
-    return within([Turn(data[0], lam=-math.pi / 2)], [Flip(data[0], conditions)])
+def pauli_y(data: Qubits, _ancillas: Qubits, conditions: Conditions) -> list[Gate]:
+    return conjugated([Rotation(data[0], lam=-math.pi / 2)], [BitFlip(data[0], conditions)])
 
 
-def _wave_numbers(Np: int) -> BlockEncoding:
+def wave_numbers(Np: int) -> BlockEncoding:
     """diag(l - Np / 2), which is -(1 + sum of 2^k Z_k) / 2."""
     if Np <= _TABLE:
         return diagonal(np.arange(Np) - Np // 2)
     terms = [identity(Np), *(_pauli_z(Np, bit) for bit in range(bits(Np)))]
     return lcu(terms, [-0.5, *(-(2.0**bit) / 2 for bit in range(bits(Np)))])
-
-
-def hamiltonian(A: BlockEncoding, *, T: float, L: float, R: float, Np: int) -> BlockEncoding:
-    """diag(mu) (x) H1 - I (x) H2, on the registers of p, of the block, and of A. It uses A once.
-
-    H1 = -|0><0| (x) A + X / 2T and H2 = Y / 2T, with |0><0| = (1 + Z) / 2 on the qubit of the block.
-    """
-    T, period = checks.number("T", T, 0), checks.number("L", L, 0) + checks.number("R", R, 0)
-    if checks.integer("Np", Np, 2).bit_count() != 1:
-        raise InputError(f"Np must be a power of two, not {Np}.")
-    mu, unit = _wave_numbers(Np), 2 * math.pi / period
-    # The terms, by the value of a two-qubit index: mu A, mu Z A, mu X, and Y. All but the last have mu.
-    weights = np.array([unit * mu.alpha * A.alpha / 2] * 2 + [unit * mu.alpha / (2 * T), 1 / (2 * T)])
-
-    def gates(data: Qubits, ancillas: Qubits, conditions: Conditions) -> list[Gate]:
-        system, block, p = data[: A.qubits], data[A.qubits : A.qubits + 1], data[A.qubits + 1 :]
-        index, for_mu, for_A = ancillas[:2], ancillas[2 : 2 + mu.ancillas], ancillas[2 + mu.ancillas :]
-        with_A, (_, with_Z, with_X, with_Y) = (
-            (*conditions, (index[1], 0)),
-            [(*conditions, *equals(index, k)) for k in range(4)],
-        )
-        select = [
-            *A._gates(system, for_A, with_A),
-            *mu._gates(p, for_mu, with_A),
-            *mu._gates(p, for_mu, with_X),
-            Sign(with_A),
-            Sign((*with_Z, (block[0], 1))),
-            *NOT._gates(block, (), with_X),
-            *_pauli_y(block, (), with_Y),
-            Sign(with_Y),
-        ]
-        return within(prepare(index, lambda: np.sqrt(weights)), select)
-
-    alpha = float(weights.sum())
-    error = alpha * (A.error / A.alpha + mu.error / mu.alpha)
-    return replace(
-        A, shape=(Np, 2, *A.shape), alpha=alpha, ancillas=2 + mu.ancillas + A.ancillas, error=error, _gates=gates
-    )

@@ -1,19 +1,22 @@
 """Running gates on Aer's statevector simulator."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfrac.circuits import lowering
-from dolfrac.circuits.gates import Flip, Gate, Sign, Table, Turn, require_extra
+from dolfrac.circuits.gates import BitFlip, Gate, PhaseFlip, Rotation, RotationTable, require_extra
 from dolfrac.core.errors import ConvergenceError
 from dolfrac.core.parallel import Array
 
+if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
 
-def native(gates: Sequence[Gate], width: int) -> Any:
+
+def native(gates: Sequence[Gate], width: int) -> "QuantumCircuit":
     """The gates as instructions that Aer applies in one pass each, where U and CX would take hundreds."""
     require_extra()
     from qiskit import QuantumCircuit
@@ -29,14 +32,14 @@ def native(gates: Sequence[Gate], width: int) -> Any:
                 circuit.x(qubit)
 
     for gate in gates:
-        if isinstance(gate, Flip | Sign):
+        if isinstance(gate, BitFlip | PhaseFlip):
             negate((qubit, not value) for qubit, value in gate.conditions)
             controls = [qubit for qubit, _ in gate.conditions]
-            if isinstance(gate, Flip):
+            if isinstance(gate, BitFlip):
                 circuit.append(MCXGate(len(controls)), [*controls, gate.target]) if controls else circuit.x(gate.target)
             else:
                 circuit.mcp(np.pi, controls[1:], controls[0]) if controls[1:] else circuit.z(controls[0])
-        elif isinstance(gate, Table):
+        elif isinstance(gate, RotationTable):
             mask = sum(1 << k for k, qubit in enumerate(gate.controls) if qubit in negated)
             angles = lowering.angles_of(gate)[np.arange(2 ** len(gate.controls)) ^ mask] * (-1) ** (
                 gate.target in negated
@@ -49,7 +52,7 @@ def native(gates: Sequence[Gate], width: int) -> Any:
                 circuit.sxdg(gate.target)
             else:
                 circuit.ry(angles[0], gate.target)
-        elif isinstance(gate, Turn):
+        elif isinstance(gate, Rotation):
             negate([(gate.target, False)])
             circuit.u(gate.theta, gate.phi, gate.lam, gate.target)
         else:
@@ -62,7 +65,7 @@ def native(gates: Sequence[Gate], width: int) -> Any:
     return circuit
 
 
-def run(parts: Iterable[Any], width: int, state: Array | None = None) -> Array:
+def run(parts: Iterable["QuantumCircuit"], width: int, state: Array | None = None) -> Array:
     """The state after the `native` circuits `parts`, from `state` or else |0>."""
     from qiskit import QuantumCircuit
     from qiskit_aer import AerSimulator

@@ -4,9 +4,10 @@ The names in `__all__` are public.
 """
 
 from dolfrac.circuits.encodings import BlockEncoding, dense, diagonal, lcu, tensor, toeplitz, tridiagonal
-from dolfrac.circuits.operators import hamiltonian, kronecker_sum, mass, stiffness
-from dolfrac.quantum.front import circuit, encode
-from dolfrac.schrodinger.algorithm import Circuit
+from dolfrac.circuits.operators import kronecker_sum, mass, stiffness
+from dolfrac.quantum.from_problem import circuit, encode
+from dolfrac.schrodinger.circuit import Circuit
+from dolfrac.schrodinger.gradient_flow import hamiltonian
 
 __all__ = [
     "BlockEncoding",

@@ -1,54 +1,57 @@
 """What a quantum run of one discretisation would cost, from its real spectrum and its real circuit."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from dolfrac.circuits import inputs, signal
+from dolfrac.circuits import signal
+from dolfrac.circuits.encoded_system import encode_system, is_small
 from dolfrac.circuits.gates import missing_packages
 from dolfrac.classical.solver import Classical
 from dolfrac.core import parallel
 from dolfrac.core.errors import ConvergenceError, InputError
 from dolfrac.core.parallel import Array
+from dolfrac.core.report import Report
 from dolfrac.model.discretization import Discretization
-from dolfrac.schrodinger.algorithm import Circuit
-from dolfrac.schrodinger.parameters import check_recovery
-from dolfrac.schrodinger.solver import Schrodinger, checked_bounds
+from dolfrac.schrodinger.parameters import Parameters, check_recovery, choose_hamiltonian, dynamics_of, shortfalls
+from dolfrac.schrodinger.program import Program
 from dolfrac.spaces.separable_space import Products, SeparableSpace
+from dolfrac.spaces.space import Values
 from dolfrac.systems.kronecker import Kronecker
 from dolfrac.systems.solver import Workspace
 from dolfrac.systems.system import LinearSystem
 
 
-def costs(discretization: Discretization, solver: Schrodinger, tol: float, gates: bool = True) -> dict[str, Any]:
+def costs(discretization: Discretization, given: Parameters, tol: float, gates: bool = True) -> Report:
     """Probabilities assume that the parameters resolve the wave, as chosen ones do. Collective."""
     system, load, gridless = discretization.system, discretization.load, discretization.space.gridless
-    low, high = bounds = checked_bounds(system)
-    warp = solver._choose(bounds, tol)
-    check_recovery(warp)
+    hamiltonian = choose_hamiltonian(given, dynamics_of(system), tol)
+    grid = hamiltonian.grid
+    check_recovery(grid)
     gain, trace = (
         _separable_norms(gridless, system.kronecker, load) if gridless and system.kronecker else _norms(system, load)
     )
-    # At p >= recover_at the wave is e^-p (x, T b), and the state began as the profile times (0, T b).
-    ratio = (gain / warp.T) ** 2
-    chances = {"p": warp.measured_share() * (1 + ratio), "block": ratio / (1 + ratio), "trace": trace}
+    chances = hamiltonian.selection_probabilities(gain) | {"trace": trace}
     total = math.prod(chances.values())
+    if total > 1:
+        reason = "; ".join(shortfalls(given, hamiltonian)) or "the given parameters spoil the wave"
+        raise InputError(f"No probability of success can be estimated: {reason}. Leave them to be chosen.")
     rounds = max(0, round(math.pi / (4 * math.asin(math.sqrt(total))) - 0.5))
 
-    circuit = None
-    if system.kronecker or inputs.is_small(system):
-        circuit = Circuit(inputs.of_system(system, load, leading_term=True), warp, rounds, system.comm, {})
-    alpha = circuit._inputs.A.alpha if circuit else high
-    per_run = circuit._degree if circuit else signal.degree(math.pi / warp.spacing * (alpha * warp.T + 0.5) + 0.5)
-    counts = circuit._counts[0] if circuit and gates and not missing_packages() else None
+    program = None
+    if system.kronecker or is_small(system):
+        program = Program(encode_system(system, load, leading_term=True), hamiltonian, rounds)
+    # Without an encoding, its subnormalisation is taken to be the least possible: the norm.
+    alpha = program.system.A.alpha if program else hamiltonian.dynamics.bounds[1]
+    per_run = program.degree if program else signal.degree(hamiltonian.norm() * grid.T)
+    counts = program.counts[0] if program and gates and not missing_packages() else None
     return {
         "unknowns": system.size,
-        "kappa": high / low,
+        "kappa": hamiltonian.kappa,
         "alpha": alpha,
-        **warp.report(),
-        "qubits": (system.size - 1).bit_length() + 1 + (warp.Np - 1).bit_length(),
-        "logical_qubits": circuit and circuit._width,
+        **grid.report(),
+        "qubits": hamiltonian.qubits(system.size),
+        "logical_qubits": program and program.width,
         "success_probability": chances["p"] * chances["block"],
         "probabilities": chances | {"total": total},
         "rounds": rounds,
@@ -56,7 +59,7 @@ def costs(discretization: Discretization, solver: Schrodinger, tol: float, gates
         "queries": 2 * per_run * (2 * rounds + 1),
         "one_qubit_gates": counts and counts.one_qubit,
         "two_qubit_gates": counts and counts.two_qubit,
-        "warnings": solver._culprits(warp, bounds, tol),
+        "warnings": shortfalls(given, hamiltonian),
     }
 
 
@@ -64,7 +67,7 @@ def _no_state() -> InputError:
     return InputError("f is 0, which is no quantum state. Give another f.")
 
 
-def _norms(system: LinearSystem, load: Array) -> tuple[float, float]:
+def _norms(system: LinearSystem, load: Values) -> tuple[float, float]:
     """|x| / |b|, and the probability that the projection on u succeeds."""
     comm, result = system.comm, Classical().solve(system, load, 1e-7, Workspace())
     x, u, b = (parallel.norm(comm, values) for values in (result.coefficients(), result.trace, system.rhs(load)))

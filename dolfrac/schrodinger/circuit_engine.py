@@ -1,41 +1,61 @@
 """The circuit engine: x from the amplitudes of the simulated circuit."""
 
-import math
-from typing import Any
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from dolfrac.circuits import inputs, signal
+from dolfrac.circuits import signal
+from dolfrac.circuits.encoded_system import encode_system
 from dolfrac.circuits.gates import require_extra
 from dolfrac.core import parallel
 from dolfrac.core.parallel import Array
-from dolfrac.schrodinger.algorithm import Circuit
-from dolfrac.schrodinger.outcome import Outcome
-from dolfrac.schrodinger.warp import Warp
+from dolfrac.core.report import Report
+from dolfrac.schrodinger.circuit import Circuit
+from dolfrac.schrodinger.engine import EngineResult
+from dolfrac.schrodinger.hamiltonian import Hamiltonian
+from dolfrac.schrodinger.program import Program
+from dolfrac.schrodinger.program_states import ProgramStates
 from dolfrac.spaces.space import Values
+from dolfrac.systems.solver import SystemNeed
 from dolfrac.systems.system import LinearSystem
 
+_REPORTED = ("qubits", "queries", "one_qubit_gates", "two_qubit_gates", "depth_at_most", "rounds")
 
-def evolve(system: LinearSystem, load: Values, warp: Warp, rounds: int, shots: int | None, seed: int | None) -> Outcome:
-    """Rank 0 simulates. Collective."""
-    require_extra()
-    comm, rhs = system.comm, system.rhs(load)
-    circuit = Circuit(inputs.of_system(system, load), warp, rounds, comm, warp.report())
 
-    def simulate() -> tuple[Array, float, dict[str, Any], Array | None]:
-        wave = circuit._wave(circuit._evolved)
-        kept = ("qubits", "queries", "one_qubit_gates", "two_qubit_gates", "depth_at_most", "rounds")
-        report = {name: circuit.report[name] for name in kept}
-        report |= {"phase_error": circuit._rotations[1], "final_probability": float(circuit.probabilities().sum())}
-        samples = circuit.sample(shots, seed) if shots else None
-        if shots and samples is not None:
-            report |= {"shots": shots, "successes": int(samples.sum())}
-        return wave[0].real.ravel(), float(np.linalg.norm(wave) ** 2), report, samples
+@dataclass(frozen=True)
+class CircuitEngine:
+    """Rank 0 simulates the circuit with `rounds` of amplification, and measures it `shots` times."""
 
-    amplitudes, success, report, samples = parallel.on_root(comm, simulate)
-    # The state was normalised by the norms of the profile and of T b, which are known.
-    scale = math.exp(warp.recovery_point) * warp.profile_norm() * warp.T * parallel.norm(comm, rhs)
-    x = np.empty(system.size)
-    x[system.permutation()] = scale / signal.AMPLITUDE * amplitudes
-    start = sum(comm.allgather(len(rhs))[: comm.rank])
-    return Outcome(x[start : start + len(rhs)], success, {"circuit": report}, circuit=circuit, samples=samples)
+    rounds: int
+    shots: int | None
+    seed: int | None
+
+    need: ClassVar[SystemNeed] = "matrix"
+
+    def limits_grid(self, system: LinearSystem) -> bool:
+        return False  # a circuit has limits of its own
+
+    def evolve(self, system: LinearSystem, load: Values, hamiltonian: Hamiltonian) -> EngineResult:
+        require_extra()
+        comm, rhs, grid = system.comm, system.rhs(load), hamiltonian.grid
+        program = Program(encode_system(system, load), hamiltonian, self.rounds)
+        states, family = ProgramStates(program, comm), system.family
+        circuit = Circuit(states, grid.report(), family.space.sources if family else ())
+
+        def simulate() -> tuple[Array, float, Report, Array | None]:
+            wave = program.selected(states.evolved)
+            report = {name: circuit.report[name] for name in _REPORTED}
+            report |= {"phase_error": program.phase_error, "final_probability": float(circuit.probabilities().sum())}
+            samples = circuit.sample(self.shots, self.seed) if self.shots else None
+            if samples is not None:
+                report |= {"shots": self.shots, "successes": int(samples.sum())}
+            return wave[0].real.ravel(), float(np.linalg.norm(wave) ** 2), report, samples
+
+        amplitudes, success, report, samples = parallel.on_root(comm, simulate)
+        # The state was normalised by the norms of the profile and of b, which are known.
+        scale = hamiltonian.recovery_factor * grid.profile_norm() * parallel.norm(comm, rhs)
+        x = np.empty(system.size)
+        x[system.permutation()] = scale / signal.AMPLITUDE * amplitudes
+        start = sum(comm.allgather(len(rhs))[: comm.rank])
+        return EngineResult(x[start : start + len(rhs)], success, {"circuit": report}, circuit=circuit, samples=samples)

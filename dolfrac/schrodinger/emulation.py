@@ -1,21 +1,22 @@
 """A finished run, open to inspection."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from dolfrac.core import checks
 from dolfrac.core.parallel import Array
-from dolfrac.schrodinger import hamiltonian
-from dolfrac.schrodinger.outcome import Outcome
-from dolfrac.schrodinger.warp import Warp
+from dolfrac.core.report import Report
+from dolfrac.schrodinger.engine import EngineResult
+from dolfrac.schrodinger.hamiltonian import Hamiltonian, of_modes
 from dolfrac.systems.system import LinearSystem
 
 
 class Emulation:
     """What `schrodingerize` returns. Vectors and matrices are whole on every rank, so all is collective.
+
+    The wave v(t, p) = e^-p (u(t), T b) obeys dv/dt = -H1 dv/dp + i H2 v, where u(t) tends to x.
 
     Attributes:
         T, L, R, Np: The parameters that were used.
@@ -23,20 +24,27 @@ class Emulation:
         warnings: What spoiled the result, if anything did.
         circuit: The circuit engine's `quantum.Circuit`; otherwise None.
         samples: With `shots`, how many succeeded and found each unknown of u; otherwise None.
+
+    Example:
+        >>> import dolfrac
+        >>> run = dolfrac.schrodingerize([[2, -1], [-1, 3]], [1, 0], tol=1e-2)
+        >>> run.H1.shape, run.hamiltonian().shape == (4 * run.Np, 4 * run.Np), run.v(run.T / 2).shape == (run.Np, 4)
+        ((4, 4), True, True)
     """
 
     def __init__(
         self,
         system: LinearSystem,
         rhs: Array,
-        warp: Warp,
-        outcome: Outcome,
-        report: dict[str, Any],
+        hamiltonian: Hamiltonian,
+        evolved: EngineResult,
+        report: Report,
         warnings: tuple[str, ...],
     ) -> None:
-        self._system, self._rhs, self._warp, self._x = system, rhs, warp, outcome.x
-        self.circuit, self.samples = outcome.circuit, outcome.samples
-        self.T, self.L, self.R, self.Np = warp.T, warp.L, warp.R, warp.Np
+        self._system, self._rhs, self._hamiltonian, self._x = system, rhs, hamiltonian, evolved.x
+        self._grid = grid = hamiltonian.grid
+        self.circuit, self.samples = evolved.circuit, evolved.samples
+        self.T, self.L, self.R, self.Np = grid.T, grid.L, grid.R, grid.Np
         self.report, self.warnings = report, list(warnings)
 
     @cached_property
@@ -46,33 +54,33 @@ class Emulation:
 
     @property
     def p(self) -> Array:
-        """The grid."""
-        return self._warp.p
+        """The grid points p_k = -L + k (L + R) / Np."""
+        return self._grid.p
 
     @property
     def mu(self) -> Array:
-        """The wave numbers of the Fourier modes."""
-        return self._warp.mu
+        """The wave numbers mu_l = 2 pi (l - Np / 2) / (L + R) of the Fourier modes."""
+        return self._grid.mu
 
     @property
     def H1(self) -> sp.csr_array:
         """The Hermitian part of the augmented matrix [[-A, I/T], [0, 0]]."""
-        return hamiltonian.split(self._system.to_scipy(), self.T)[0]
+        return self._hamiltonian.hermitian_parts(self._system.to_scipy())[0]
 
     @property
     def H2(self) -> sp.csr_array:
         """Its other part, divided by i."""
-        return hamiltonian.split(self._system.to_scipy(), self.T)[1]
+        return self._hamiltonian.hermitian_parts(self._system.to_scipy())[1]
 
     def hamiltonian(self) -> sp.csr_array:
-        """diag(mu) (x) H1 - I (x) H2."""
-        H1, H2 = hamiltonian.split(self._system.to_scipy(), self.T)
+        """Return diag(mu) (x) H1 - I (x) H2, which is sparse, Hermitian and of the size 2n Np."""
+        H1, H2 = self._hamiltonian.hermitian_parts(self._system.to_scipy())
         checks.require_memory(80.0 * H1.nnz * self.Np, "The whole Hamiltonian", "Use H1, H2 and mu.")
-        return hamiltonian.of_modes(H1, H2, self.mu)
+        return of_modes(H1, H2, self.mu)
 
     def v(self, t: float) -> Array:
-        """The wave v(t, p), complex, of shape (Np, 2n): a row for each grid point."""
+        """Return the wave v(t, p), complex, of shape (Np, 2n): a row for each grid point."""
         size = float(self._system.size)
         checks.require_memory(size * (160 * self.Np + 40 * size), "The whole wave", "Use a smaller problem.")
         matrix, rhs = self._system.to_scipy(), self._system.whole(self._rhs)
-        return hamiltonian.state(matrix.toarray(), np.asarray(rhs), self._warp, checks.number("t", t))
+        return self._hamiltonian.wave(matrix.toarray(), np.asarray(rhs), checks.number("t", t))

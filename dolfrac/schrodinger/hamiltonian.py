@@ -1,22 +1,64 @@
-"""The Hamiltonian system of arXiv:2505.01602, section 2.1.
+"""A dynamics on a grid in p: the Hamiltonian system that is emulated, built as a circuit, and costed.
 
-du/dt = -A u + b tends to the solution of A x = b. With u_f = (u, T b) it is du_f/dt = (H1 + i H2) u_f, and
-v(t, p) = e^-p u_f(t) obeys dv/dt = -H1 dv/dp + i H2 v. So the Fourier mode mu evolves by the Hermitian
-matrix mu H1 - H2, which in the eigenbasis of A is a 2 x 2 block for each eigenvalue.
+If dz/dt = (H1 + i H2) z, then v(t, p) = e^-p z(t) obeys dv/dt = -H1 dv/dp + i H2 v. So the Fourier mode mu
+evolves by the Hermitian matrix mu H1 - H2.
 """
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
+from dolfrac.circuits.encodings import bits
 from dolfrac.core.parallel import Array
-from dolfrac.schrodinger.warp import Warp
+from dolfrac.schrodinger.dynamics import Dynamics
+from dolfrac.schrodinger.phase_grid import PhaseGrid
 
 
-def split(matrix: sp.csr_array, T: float) -> tuple[sp.csr_array, sp.csr_array]:
-    """H1 and H2."""
-    half = sp.eye_array(matrix.shape[0]) / (2 * T)
-    H1 = sp.block_array([[-matrix, half], [half, None]], format="csr")
-    return H1, sp.block_array([[None, -1j * half], [1j * half, None]], format="csr")
+@dataclass(frozen=True)
+class Hamiltonian:
+    """diag(mu) (x) H1 - I (x) H2, with the way from its wave to x. It serves any dynamics."""
+
+    dynamics: Dynamics
+    grid: PhaseGrid
+
+    @property
+    def kappa(self) -> float:
+        """The condition number of A."""
+        low, high = self.dynamics.bounds
+        return high / low
+
+    @property
+    def recovery_factor(self) -> float:
+        """What takes the first block of the wave at the recovery point to x / |b|, if |z(0)| = 1."""
+        return math.exp(self.grid.recovery_point) * self.dynamics.source_weight(self.grid.T)
+
+    def qubits(self, unknowns: int) -> int:
+        """Those of the state: the unknowns, the block and p."""
+        return bits(unknowns) + bits(self.dynamics.blocks) + bits(self.grid.Np)
+
+    def norm(self, wave_number: float | None = None) -> float:
+        """An upper bound for the modes up to that wave number, by default for all."""
+        H1, H2 = self.dynamics.norms(self.grid.T)
+        return (math.pi / self.grid.spacing if wave_number is None else wave_number) * H1 + H2
+
+    def hermitian_parts(self, A: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array]:
+        """H1 and H2."""
+        return self.dynamics.hermitian_parts(A, self.grid.T)
+
+    def selection_probabilities(self, gain: float) -> dict[str, float]:
+        """Of measuring p >= recover_at, and then the first block, if the wave is resolved and |x| = gain |b|."""
+        first, whole = self.dynamics.steady_squares(gain, self.grid.T)
+        return {"p": self.grid.measured_share() * whole, "block": first / whole}
+
+    def wave(self, A: Array, b: Array, t: float) -> Array:
+        """v(t, p_k) for a dense A, a row for each grid point."""
+        dynamics, grid = self.dynamics, self.grid
+        eigenvalues, vectors = np.linalg.eigh(A)
+        start = grid.coefficients()[:, None] * (dynamics.source_weight(grid.T) * b @ vectors)
+        blocks = (dynamics.amplitude(k, grid.mu[:, None], eigenvalues, grid.T, t) for k in range(dynamics.blocks))
+        return from_modes(np.hstack([(block * start) @ vectors.T for block in blocks]))
 
 
 def of_modes(H1: sp.csr_array, H2: sp.csr_array, mu: Array) -> sp.csr_array:
@@ -24,25 +66,6 @@ def of_modes(H1: sp.csr_array, H2: sp.csr_array, mu: Array) -> sp.csr_array:
     return sp.kron(sp.diags_array(mu), H1, format="csr") - sp.kron(sp.eye_array(len(mu)), H2, format="csr")
 
 
-def first_block(mu: Array, travel: Array, fraction: float = 1.0) -> Array:
-    """The first entry of exp(-i t (mu H1 - H2)) (0, 1), for travel = eigenvalue * T and fraction = t / T."""
-    drift = mu * travel
-    frequency = np.sqrt(drift * drift + (mu * mu + 1))
-    return np.exp(0.5j * fraction * drift) * (np.sin(0.5 * fraction * frequency) / frequency) * (1 - 1j * mu)
-
-
-def second_block(mu: Array, travel: Array, fraction: float) -> Array:
-    """The second entry of the same."""
-    drift = mu * travel
-    frequency = np.sqrt(drift * drift + (mu * mu + 1))
-    angle = 0.5 * fraction * frequency
-    return np.exp(0.5j * fraction * drift) * (np.cos(angle) - 1j * drift * np.sin(angle) / frequency)
-
-
-def state(matrix: Array, rhs: Array, warp: Warp, t: float) -> Array:
-    """v(t, p_k), a row for each grid point."""
-    eigenvalues, vectors = np.linalg.eigh(matrix)
-    start = warp.coefficients()[:, None] * (warp.T * rhs @ vectors)
-    arguments = warp.mu[:, None], eigenvalues * warp.T, t / warp.T
-    modes = np.hstack([(block(*arguments) * start) @ vectors.T for block in (first_block, second_block)])
+def from_modes(modes: Array) -> Array:
+    """A row for each grid point, from a row for each wave number."""
     return np.fft.ifft(np.fft.ifftshift(modes, axes=0), axis=0, norm="forward")

@@ -1,8 +1,9 @@
-"""The Lanczos engine: x = g(A) b, where g is the response of the 2 x 2 blocks."""
+"""The Lanczos engine: x = g(A) b, where g is the response of the dynamics."""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
@@ -11,9 +12,11 @@ from petsc4py import PETSc
 from dolfrac.core import linalg, parallel
 from dolfrac.core.parallel import Array
 from dolfrac.core.progress import progress
-from dolfrac.schrodinger.outcome import Outcome
+from dolfrac.schrodinger.engine import EngineResult
+from dolfrac.schrodinger.hamiltonian import Hamiltonian
 from dolfrac.schrodinger.response import Response
-from dolfrac.schrodinger.warp import Warp
+from dolfrac.spaces.space import Values
+from dolfrac.systems.solver import SystemNeed
 from dolfrac.systems.system import LinearSystem
 
 _EXHAUST = 300  # up to this size, the whole eigendecomposition is the quicker way
@@ -23,53 +26,60 @@ _STORE = 2**25  # entries of the basis that a rank keeps; the rest is computed a
 
 
 @dataclass(frozen=True)
-class _Part:
+class _BlockResult:
     x: Array
     success: float
     steps: int = 0
     uncertainty: float = 0.0
 
 
-def evolve(system: LinearSystem, rhs: Array, warp: Warp, bounds: tuple[float, float]) -> Outcome:
-    """Emulate the system one diagonal block at a time. Collective."""
-    comm, tol = system.comm, warp.tol
-    accuracy = max(1e-13, tol / 100 if warp.Np > 2**16 else min(tol / 100, 1e-9))
-    with parallel.raise_on_all_ranks(comm):
-        response = Response(warp, bounds[1], accuracy)
-    # Four times the bound on the steps of conjugate gradients.
-    budget = min(_MAX_STEPS, 400 + round(2 * math.sqrt(bounds[1] / bounds[0]) * math.log(40 / tol)))
-    x, whole = np.zeros_like(rhs), parallel.norm(comm, rhs)
-    success, steps, doubt = 0.0, 0, 0.0
-    with progress(comm, "Emulating", system.size) as advance:
-        for block, rows in system.blocks():
-            size, scale = block.getSize()[0], parallel.norm(comm, rhs[rows])
-            if scale > 0:
-                b = rhs[rows] / scale
-                most = min(budget, size) if size <= _RESCUE else budget
-                part = None if size <= _EXHAUST else _krylov(block, b, response, tol / 20, most, advance)
-                if part is None or (part.uncertainty > tol / 20 and size <= _RESCUE):
-                    part = _exhaustive(block, b, response)
-                x[rows] = scale * part.x
-                success, steps = success + (scale / whole) ** 2 * part.success, steps + part.steps
-                doubt = math.hypot(doubt, part.uncertainty * parallel.norm(comm, x[rows]))
-            advance(size)
-    warnings = []
-    if doubt > tol * (size := parallel.norm(comm, x)):
-        warnings.append(
-            f"The wave is so poorly resolved that Lanczos could follow it only to about {doubt / size:.0e} "
-            f"in {budget} steps. Use a larger Np, or engine='slepc'."
-        )
-    return Outcome(x, success, {"lanczos_steps": steps}, tuple(warnings))
+class LanczosEngine:
+    """Emulates the system one diagonal block at a time."""
+
+    need: ClassVar[SystemNeed] = "blocks"
+
+    def limits_grid(self, system: LinearSystem) -> bool:
+        return system.whole_size == system.size  # the cost of a few sines does not grow with Np
+
+    def evolve(self, system: LinearSystem, load: Values, hamiltonian: Hamiltonian) -> EngineResult:
+        comm, rhs, grid, tol = system.comm, system.rhs(load), hamiltonian.grid, hamiltonian.grid.tol
+        accuracy = max(1e-13, tol / 100 if grid.Np > 2**16 else min(tol / 100, 1e-9))
+        with parallel.raise_on_all_ranks(comm):
+            response = hamiltonian.dynamics.response(grid, accuracy)
+        # Four times the bound on the steps of conjugate gradients.
+        budget = min(_MAX_STEPS, 400 + round(2 * math.sqrt(hamiltonian.kappa) * math.log(40 / tol)))
+        x, whole = np.zeros_like(rhs), parallel.norm(comm, rhs)
+        success, steps, doubt = 0.0, 0, 0.0
+        with progress(comm, "Emulating", system.size) as advance:
+            for block, rows in system.blocks():
+                size, scale = block.getSize()[0], parallel.norm(comm, rhs[rows])
+                if scale > 0:
+                    b = rhs[rows] / scale
+                    most = min(budget, size) if size <= _RESCUE else budget
+                    part = None if size <= _EXHAUST else _krylov(block, b, response, tol / 20, most, advance)
+                    if part is None or (part.uncertainty > tol / 20 and size <= _RESCUE):
+                        part = _exhaustive(block, b, response)
+                    x[rows] = scale * part.x
+                    success, steps = success + (scale / whole) ** 2 * part.success, steps + part.steps
+                    doubt = math.hypot(doubt, part.uncertainty * parallel.norm(comm, x[rows]))
+                advance(size)
+        warnings = []
+        if doubt > tol * (size := parallel.norm(comm, x)):
+            warnings.append(
+                f"The wave is so poorly resolved that Lanczos could follow it only to about {doubt / size:.0e} "
+                f"in {budget} steps. Use a larger Np, or engine='slepc'."
+            )
+        return EngineResult(x, success, {"lanczos_steps": steps}, tuple(warnings))
 
 
-def _exhaustive(matrix: PETSc.Mat, b: Array, response: Response) -> _Part:
+def _exhaustive(matrix: PETSc.Mat, b: Array, response: Response) -> _BlockResult:
     comm = matrix.comm.tompi4py()
     eigenvalues, vectors = np.linalg.eigh(linalg.gather(matrix).toarray())
     weights = linalg.gather_vector(comm, b) @ vectors
     mine = parallel.own_slice(comm, len(weights))
     x = parallel.sum_over_ranks(comm, vectors[:, mine] @ (response(eigenvalues[mine]) * weights[mine]))
     success = comm.allreduce(float(response.success(eigenvalues[mine]) @ weights[mine] ** 2))
-    return _Part(x[slice(*matrix.getOwnershipRange())], success)
+    return _BlockResult(x[slice(*matrix.getOwnershipRange())], success)
 
 
 def _recurrence(
@@ -93,7 +103,7 @@ def _recurrence(
 
 def _krylov(
     matrix: PETSc.Mat, b: Array, response: Response, tol: float, budget: int, advance: Callable[[float], None]
-) -> _Part:
+) -> _BlockResult:
     """Lanczos without reorthogonalisation, which delays the convergence of g(A) b but does not spoil it."""
     comm = matrix.comm.tompi4py()
     alphas: list[float] = []
@@ -128,4 +138,4 @@ def _krylov(
         next(again)
         for coefficient, vector in zip(coefficients[kept:], again, strict=False):
             x += coefficient * vector
-    return _Part(x, float(response.success(ritz) @ vectors[0] ** 2), len(alphas), uncertainty)
+    return _BlockResult(x, float(response.success(ritz) @ vectors[0] ** 2), len(alphas), uncertainty)

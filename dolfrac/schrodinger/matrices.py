@@ -1,10 +1,10 @@
 """Users' own matrices as linear systems."""
 
 import zlib
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from dolfrac.core import linalg, parallel
@@ -12,8 +12,11 @@ from dolfrac.core.errors import InputError
 from dolfrac.core.parallel import Array, Comm
 from dolfrac.systems.system import MatrixSystem
 
+type MatrixLike = ArrayLike | sp.sparray | sp.spmatrix | PETSc.Mat
+type VectorLike = ArrayLike | PETSc.Vec
 
-def as_system(A: Any, b: Any, comm: Comm) -> tuple[MatrixSystem, Array]:
+
+def as_system(A: MatrixLike, b: VectorLike, comm: Comm) -> tuple[MatrixSystem, Array]:
     """Check that A is real, finite and symmetric and that b fits it. Collective."""
     comm = parallel.persistent_comm(A.comm.tompi4py() if isinstance(A, PETSc.Mat) else comm)
     if isinstance(b, PETSc.Vec):
@@ -48,7 +51,7 @@ def as_system(A: Any, b: Any, comm: Comm) -> tuple[MatrixSystem, Array]:
     return MatrixSystem(comm, matrix, own), rhs.ravel()[own]
 
 
-def _numbers(values: Any, name: str) -> Array:
+def _numbers(values: object, name: str) -> Array:
     try:
         array = np.asarray(values)
     except ValueError:

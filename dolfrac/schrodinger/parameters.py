@@ -1,11 +1,15 @@
-"""Choosing T, L, R and Np, and naming the given ones that fall short."""
+"""Choosing the dynamics and its T, L, R and Np, and naming the given ones that fall short."""
 
 import math
 from dataclasses import dataclass
 
 from dolfrac.core import checks
 from dolfrac.core.errors import InputError
-from dolfrac.schrodinger.warp import Warp, reach, steepness
+from dolfrac.schrodinger.dynamics import Dynamics
+from dolfrac.schrodinger.gradient_flow import GradientFlow
+from dolfrac.schrodinger.hamiltonian import Hamiltonian
+from dolfrac.schrodinger.phase_grid import PhaseGrid, Profile, profile_reach, steepness
+from dolfrac.systems.system import LinearSystem
 
 MAX_NP = 2**30
 # With a given Np, L gives way before the spacing does: a short L spoils only the small, fast parts of x.
@@ -22,7 +26,7 @@ class Parameters:
     R: float | None = None
     Np: int | None = None
     recover_at: float | None = None
-    profile: str = "erf"
+    profile: Profile = "erf"
 
     def __post_init__(self) -> None:
         checks.choice("profile", self.profile, ("erf", "exp"))
@@ -33,69 +37,86 @@ class Parameters:
             checks.number("recover_at", self.recover_at, -_MAX_RECOVERY, _MAX_RECOVERY)
         if self.Np is not None and checks.integer("Np", self.Np, 2).bit_count() != 1:
             raise InputError(f"Np counts the states of qubits, so it must be a power of two, not {self.Np}.")
-        if self.R is not None and self._recovery >= self.R:
-            raise InputError(f"x is recovered at p = {self._recovery:g}, so R = {self.R:g} must be larger than that.")
-
-    @property
-    def _recovery(self) -> float:
-        return 1.0 if self.recover_at is None else float(self.recover_at)
-
-    def _needs(self, bounds: tuple[float, float], tol: float, error: float) -> tuple[float, float, float, float]:
-        """The T, L, R and spacing that each cost no more than `error`."""
-        level = error * math.exp(-max(self._recovery, 0))
-        depth = math.log(1 / level)
-        T = math.log(1 / error) / bounds[0]
-        L = bounds[1] * (self.T or T) + reach(self.profile, tol, level)
-        # The spectrum of "erf" falls like exp(-(mu / 2a)^2); the kink of "exp" costs spacing^2.
-        smooth = math.pi / (2 * steepness(tol) * math.sqrt(max(depth - 3, depth / 2)))
-        return T, L, depth, smooth if self.profile == "erf" else 2 * math.sqrt(level)
-
-    def _choose(self, bounds: tuple[float, float], tol: float, margin: float = 1) -> Warp:
-        """Fill in what was left out, at an eighth of tol / margin each. The grid may be too large to emulate."""
-        T, L, R, spacing = self._needs(bounds, tol, tol / 8 / margin)
-        L, R = self.L or 1.05 * L + 1, self.R or max(R, self._recovery + 2)
-        Np = self.Np or 2 ** max(1, math.ceil(math.log2((L + R) / spacing)))
-        if self.Np and not self.L:
-            L = min(L, max(Np * max(_COARSE_SPACING, 1.5 * spacing) - R, R))
-        elif not self.L:  # spare points go into length, since a finer grid would raise the norm of H
-            L = Np * spacing - R
-        return Warp(float(self.T or T), float(L), float(R), int(Np), self._recovery, self.profile, tol)
-
-    def _culprits(self, warp: Warp, bounds: tuple[float, float], tol: float) -> list[str]:
-        """What is wrong with each given parameter that cannot meet `tol`."""
-        T, L, R, spacing = self._needs(bounds, tol, tol / 2)
-        found = []
-        if self.T and self.T < T:
-            found.append(f"T = {self.T:g} ends before the steady state, which needs T >= {T:.3g}")
-        if self.L and L + warp.recovery_point > self.L + warp.R:
-            found.append(f"L = {self.L:g} lets the wave wrap round, which L >= {L:.3g} prevents")
-        if self.R and self.R < R:
-            found.append(f"R = {self.R:g} cuts off the profile, which needs R >= {R:.3g}")
-        if self.Np and self.Np < (count := ((self.L or L) + warp.R) / spacing):
-            needed = math.ceil(math.log2(count))
-            found.append(f"Np = {self.Np} does not resolve the wave, which needs Np >= 2^{needed}")
-        if self.recover_at is not None and warp.recovery_point < 0.5:
-            found.append(f"recover_at = {self.recover_at:g} is below 1/2, where the wave is not e^-p u")
-        if self.recover_at is not None and math.exp(warp.recovery_point) * 1e-14 > tol:
-            found.append(f"recover_at = {self.recover_at:g} multiplies rounding errors by e^p")
-        return found
+        if self.R is not None and _recovery(self) >= self.R:
+            raise InputError(f"x is recovered at p = {_recovery(self):g}, so R = {self.R:g} must be larger than that.")
 
 
-def check_size(warp: Warp, kappa: float) -> None:
-    """Refuse a grid that is too large to emulate."""
-    if warp.Np > MAX_NP:
-        cure = "a coarser mesh or a looser tol" if warp.profile == "erf" else "profile='erf' or a looser tol"
+def dynamics_of(system: LinearSystem) -> Dynamics:
+    """The dynamics that solves a system, which must be positive definite. Collective."""
+    low, high = system.comm.bcast(system.bounds())
+    if not low > (0 if system.kronecker else 1e-15 * abs(high)):
         raise InputError(
-            f"This run needs Np = 2^{warp.Np.bit_length() - 1} = {float(warp.Np):.1e} points in p, because kappa = "
+            "A is not positive definite, or is singular to rounding: its smallest eigenvalue is at most "
+            f"{low:.2g}, and its largest is {high:.2g}. Give a symmetric positive definite matrix; "
+            "for an extension, use assembly='modes'."
+        )
+    return GradientFlow((low, high))
+
+
+def _recovery(given: Parameters) -> float:
+    return 1.0 if given.recover_at is None else float(given.recover_at)
+
+
+def _needs(given: Parameters, dynamics: Dynamics, tol: float, error: float) -> tuple[float, float, float, float]:
+    """The T, L, R and spacing that each cost no more than `error`."""
+    level = error * math.exp(-max(_recovery(given), 0))
+    depth = math.log(1 / level)
+    T = dynamics.settling_time(error)
+    L = dynamics.travel(given.T or T) + profile_reach(given.profile, tol, level)
+    # The spectrum of "erf" falls like exp(-(mu / 2a)^2); the kink of "exp" costs spacing^2.
+    smooth = math.pi / (2 * steepness(tol) * math.sqrt(max(depth - 3, depth / 2)))
+    return T, L, depth, smooth if given.profile == "erf" else 2 * math.sqrt(level)
+
+
+def choose_hamiltonian(given: Parameters, dynamics: Dynamics, tol: float, margin: float = 1) -> Hamiltonian:
+    """Fill in what was left out, at an eighth of tol / margin each. The grid may be too large to emulate."""
+    T, L, R, spacing = _needs(given, dynamics, tol, tol / 8 / margin)
+    L, R = given.L or 1.05 * L + 1, given.R or max(R, _recovery(given) + 2)
+    Np = given.Np or 2 ** max(1, math.ceil(math.log2((L + R) / spacing)))
+    if given.Np and not given.L:
+        L = min(L, max(Np * max(_COARSE_SPACING, 1.5 * spacing) - R, R))
+    elif not given.L:  # spare points go into length, since a finer grid would raise the norm of H
+        L = Np * spacing - R
+    grid = PhaseGrid(float(given.T or T), float(L), float(R), int(Np), _recovery(given), given.profile, tol)
+    return Hamiltonian(dynamics, grid)
+
+
+def shortfalls(given: Parameters, hamiltonian: Hamiltonian) -> list[str]:
+    """What is wrong with each given parameter that cannot meet the grid's `tol`."""
+    dynamics, grid, tol = hamiltonian.dynamics, hamiltonian.grid, hamiltonian.grid.tol
+    T, L, R, spacing = _needs(given, dynamics, tol, tol / 2)
+    found = []
+    if given.T and given.T < T:
+        found.append(f"T = {given.T:g} ends before the steady state, which needs T >= {T:.3g}")
+    if given.L and L + grid.recovery_point > given.L + grid.R:
+        found.append(f"L = {given.L:g} lets the wave wrap round, which L >= {L:.3g} prevents")
+    if given.R and given.R < R:
+        found.append(f"R = {given.R:g} cuts off the profile, which needs R >= {R:.3g}")
+    if given.Np and given.Np < (count := ((given.L or L) + grid.R) / spacing):
+        needed = math.ceil(math.log2(count))
+        found.append(f"Np = {given.Np} does not resolve the wave, which needs Np >= 2^{needed}")
+    if given.recover_at is not None and grid.recovery_point < 0.5:
+        found.append(f"recover_at = {given.recover_at:g} is below 1/2, where the wave is not e^-p u")
+    if given.recover_at is not None and math.exp(grid.recovery_point) * 1e-14 > tol:
+        found.append(f"recover_at = {given.recover_at:g} multiplies rounding errors by e^p")
+    return found
+
+
+def check_size(grid: PhaseGrid, kappa: float) -> None:
+    """Refuse a grid that is too large to emulate."""
+    if grid.Np > MAX_NP:
+        cure = "a coarser mesh or a looser tol" if grid.profile == "erf" else "profile='erf' or a looser tol"
+        raise InputError(
+            f"This run needs Np = 2^{grid.Np.bit_length() - 1} = {float(grid.Np):.1e} points in p, because kappa = "
             f"{kappa:.2e}; the limit is 2^{MAX_NP.bit_length() - 1}. Use a better conditioned system "
             f"(assembly='modes'), {cure}, or the classical solver."
         )
 
 
-def check_recovery(warp: Warp) -> None:
+def check_recovery(grid: PhaseGrid) -> None:
     """Refuse a grid on which x cannot be recovered."""
-    if warp.recovery_index >= warp.Np or warp.recovery_point > _MAX_RECOVERY:
+    if grid.recovery_index >= grid.Np or grid.recovery_point > _MAX_RECOVERY:
         raise InputError(
-            f"With Np = {warp.Np}, the grid has the spacing {warp.spacing:.3g} and no usable point between "
-            f"recover_at = {warp.recover_at:g} and R = {warp.R:g}. Use a larger Np, or a smaller L."
+            f"With Np = {grid.Np}, the grid has the spacing {grid.spacing:.3g} and no usable point between "
+            f"recover_at = {grid.recover_at:g} and R = {grid.R:g}. Use a larger Np, or a smaller L."
         )

@@ -1,6 +1,7 @@
 """What the discrete Hamiltonian system does to one eigenvector of A."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
@@ -8,32 +9,36 @@ from numpy.polynomial import Polynomial
 
 from dolfrac.core import checks
 from dolfrac.core.parallel import Array
-from dolfrac.schrodinger.hamiltonian import first_block
-from dolfrac.schrodinger.warp import Warp, reach
+from dolfrac.schrodinger.phase_grid import PhaseGrid, profile_reach
+
+type FirstBlock = Callable[[Array, Array], Array]
+"""The amplitude of the first block at the time T, for wave numbers and eigenvalues of A."""
 
 _NEGLIGIBLE = 40.0  # e^-p has dropped below rounding this far to the right of the recovery point
 _SAMPLES = 1 / (1 + 3 * (np.arange(32) * 0.6180339887498949 % 1))  # in (1/4, 1], in step with no ripple
 
 
-class _Sum:
+class ModeSum:
     """The sums over all Fourier modes of a periodic grid of `size` points, `right` from the recovery point on."""
 
-    def __init__(self, warp: Warp, size: int, right: int) -> None:
+    def __init__(self, grid: PhaseGrid, first_block: FirstBlock, size: int, right: int) -> None:
         checks.require_memory(150 * size, f"Summing {size:,} Fourier modes", "Leave L and Np to be chosen.")
-        self.size, self.right, self.gain = size, right, math.exp(warp.recovery_point)
+        self.size, self.right, self.gain = size, right, math.exp(grid.recovery_point)
+        self.first_block = first_block
         steps = np.r_[0:right, right - size : 0]
-        zeta = warp.zeta(warp.recovery_point + steps * warp.spacing)
+        zeta = grid.zeta(grid.recovery_point + steps * grid.spacing)
         self.norm = np.linalg.norm(zeta)
         # Modes -mu and mu are conjugate. Only the paper's first mode, here the last, has no partner.
         self.coefficients = scipy.fft.rfft(zeta, norm="forward")
-        self.mu = 2 * np.pi * scipy.fft.rfftfreq(size, warp.spacing)
+        self.mu = 2 * np.pi * scipy.fft.rfftfreq(size, grid.spacing)
         self.paired = self.coefficients * np.r_[1, np.full(len(self.mu) - 2, 2), 1]
 
-    def __call__(self, travel: Array, success: bool) -> Array:
-        result = np.empty(len(travel))
+    def __call__(self, eigenvalues: Array, success: bool) -> Array:
+        """e^p times the first block at the recovery point; with `success`, the root of the success probability."""
+        result = np.empty(len(eigenvalues))
         step = max(1, 2**16 // len(self.mu))
-        for start in range(0, len(travel), step):
-            modes = first_block(self.mu, travel[start : start + step, None])
+        for start in range(0, len(eigenvalues), step):
+            modes = self.first_block(self.mu, eigenvalues[start : start + step, None])
             if success:
                 modes *= self.coefficients
                 wave = scipy.fft.irfft(modes, self.size, norm="forward")[:, : self.right]
@@ -45,7 +50,25 @@ class _Sum:
 
 
 class Response:
-    """The scalar g, with x = g(A) b, which carries every error of T, L, R, Np and the profile.
+    """The scalar g, with x = g(A) b, which carries every error of T, L, R, Np and the profile."""
+
+    def __init__(self, modes: ModeSum, source_weight: float) -> None:
+        self._modes, self._source_weight = modes, source_weight
+
+    def __call__(self, eigenvalues: Array) -> Array:
+        """g."""
+        return self._source_weight * self._evaluate(eigenvalues, success=False)
+
+    def success(self, eigenvalues: Array) -> Array:
+        """The probability of finding the first block and p >= recover_at."""
+        return self._evaluate(eigenvalues, success=True) ** 2
+
+    def _evaluate(self, eigenvalues: Array, success: bool) -> Array:
+        return self._modes(eigenvalues, success)
+
+
+class ShortGridResponse(Response):
+    """The response of a wave that travels lam T for the eigenvalue lam, and at most `farthest`.
 
     Summing all Np modes for each eigenvalue lam is exact, and is done where Np is small or the wave wraps
     round. Otherwise a shorter grid of the same points gives the same sum while the wave, which travels
@@ -53,40 +76,36 @@ class Response:
     mode. The ripple is measured, and the short grid grows until it is below `accuracy`.
     """
 
-    def __init__(self, warp: Warp, highest: float, accuracy: float) -> None:
-        self.T = warp.T
-        right = warp.Np - warp.recovery_index
-        near = min(right, math.ceil(_NEGLIGIBLE / warp.spacing))
-        left = reach(warp.profile, warp.tol, accuracy) + abs(warp.recovery_point)
-        gap = warp.L - left - highest * warp.T
+    def __init__(
+        self, grid: PhaseGrid, first_block: FirstBlock, source_weight: float, farthest: float, accuracy: float
+    ) -> None:
+        self.T = grid.T
+        right = grid.Np - grid.recovery_index
+        near = min(right, math.ceil(_NEGLIGIBLE / grid.spacing))
+        left = profile_reach(grid.profile, grid.tol, accuracy) + abs(grid.recovery_point)
+        gap = grid.L - left - farthest
         self.limit = 128.0
         while gap > 0:
-            size = 2 * scipy.fft.next_fast_len(math.ceil(near / 2 + (self.limit + left / 2) / warp.spacing), real=True)
-            if 2 * size > warp.Np or size - near > warp.recovery_index:
+            size = 2 * scipy.fft.next_fast_len(math.ceil(near / 2 + (self.limit + left / 2) / grid.spacing), real=True)
+            if 2 * size > grid.Np or size - near > grid.recovery_index:
                 break
-            self._sum = _Sum(warp, size, near)
+            modes = ModeSum(grid, first_block, size, near)
             travel = self.limit * _SAMPLES
-            samples = [travel * self._sum(travel, success) for success in (False, True)]
+            samples = [travel * modes(travel / grid.T, success) for success in (False, True)]
             self._tails = [Polynomial.fit(1 / travel, values, 2) for values in samples]
             ripple = np.abs(self._tails[0](1 / travel) - samples[0]).max()
             if 4 * ripple * max(1, self.limit / 4 / gap) <= accuracy:
+                super().__init__(modes, source_weight)
                 return
             self.limit *= 4
-        self._sum, self.limit = _Sum(warp, warp.Np, right), math.inf
-
-    def __call__(self, eigenvalues: Array) -> Array:
-        """g."""
-        return self.T * self._evaluate(eigenvalues, success=False)
-
-    def success(self, eigenvalues: Array) -> Array:
-        """The probability of finding the first block and p >= recover_at."""
-        return self._evaluate(eigenvalues, success=True) ** 2
+        self.limit = math.inf
+        super().__init__(ModeSum(grid, first_block, grid.Np, right), source_weight)
 
     def _evaluate(self, eigenvalues: Array, success: bool) -> Array:
         travel = eigenvalues * self.T
         far = travel > self.limit
         result = np.empty_like(travel)
-        result[~far] = self._sum(travel[~far], success)
+        result[~far] = self._modes(eigenvalues[~far], success)
         if far.any():
             result[far] = self._tails[success](1 / travel[far]) / travel[far]
         return result

@@ -1,6 +1,7 @@
 """The SLEPc engine: every Fourier mode evolved by matrix exponentials, with no use of A's eigenvectors."""
 
 import math
+from typing import ClassVar
 
 from mpi4py import MPI
 
@@ -13,9 +14,10 @@ from dolfrac.core import checks, linalg, parallel, petsc_errors
 from dolfrac.core.errors import ConvergenceError, InputError
 from dolfrac.core.parallel import Array
 from dolfrac.core.progress import progress
-from dolfrac.schrodinger import hamiltonian
-from dolfrac.schrodinger.outcome import Outcome
-from dolfrac.schrodinger.warp import Warp
+from dolfrac.schrodinger.engine import EngineResult
+from dolfrac.schrodinger.hamiltonian import Hamiltonian, from_modes, of_modes
+from dolfrac.spaces.space import Values
+from dolfrac.systems.solver import SystemNeed
 from dolfrac.systems.system import LinearSystem
 
 _BATCH = 2048  # neighbouring modes are evolved as one vector of about this many entries
@@ -47,46 +49,53 @@ class _ExponentialStep:
             ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
 
 
-def evolve(system: LinearSystem, rhs: Array, warp: Warp, bounds: tuple[float, float]) -> Outcome:
-    """Deal the modes out to the ranks, each of which holds the whole matrix. Collective."""
-    comm, size = system.comm, system.size
-    matrix, b = linalg.gather(system.matrix), linalg.gather_vector(comm, rhs)
-    work = (matrix.nnz + 60 * size) * warp.Np / 4 * math.pi / warp.spacing * bounds[1] * warp.T / comm.size
-    if work > _MAX_WORK:
-        raise InputError(
-            f"Evolving Np = {warp.Np:,} modes of {size:,} unknowns one by one would take hours "
-            f"({work:.0e} operations; the limit is {_MAX_WORK:.0e}). engine='lanczos' gives the same result."
-        )
-    needed, machines = 40 * size * warp.Np * comm.size, parallel.count_machines(comm)
-    with parallel.raise_on_all_ranks(comm):
-        checks.require_memory(needed, "The state of every mode", "Use engine='lanczos'.", machines)
-    H1, H2 = hamiltonian.split(matrix, warp.T)
-    # H2 is imaginary, so the modes -mu and mu are conjugate: those up to mu = 0 determine all.
-    mu = warp.mu[: warp.Np // 2 + 1]
-    scale = parallel.norm(comm, rhs)
-    start = np.r_[np.zeros(size), b / scale]
-    batches = np.array_split(np.arange(len(mu)), min(len(mu), max(comm.size, len(mu) * 4 * size // _BATCH)))
-    modes, drift = np.zeros((len(mu), size), dtype=complex), 0.0
-    with progress(comm, "Evolving modes", len(batches[:: comm.size])) as advance, parallel.raise_on_all_ranks(comm):
-        for batch in batches[comm.rank :: comm.size]:
-            norm = np.abs(mu[batch]).max() * (bounds[1] + 0.5 / warp.T) + 0.5 / warp.T
-            H = hamiltonian.of_modes(H1, H2, mu[batch])
-            evolved = _exponential(H, np.tile(start, len(batch)), warp.T, norm).reshape(len(batch), -1)
-            drift = float(np.max([drift, *np.abs(np.linalg.norm(evolved, axis=1) - 1)]))
-            if not drift < 1e-8:
-                raise ConvergenceError(
-                    f"The evolution changed the norm of a mode by {drift:.1e}, but it must be unitary. "
-                    f"Check the PETSc options that start with -{linalg.PREFIX}, or use engine='lanczos'."
-                )
-            modes[batch] = evolved[:, :size]
-            advance(1)
+class SlepcEngine:
+    """Deals the modes out to the ranks, each of which holds the whole matrix."""
 
-    own = parallel.sum_over_ranks(comm, modes)[:, slice(*system.matrix.getOwnershipRange())]
-    own = np.vstack([own, own[-2:0:-1].conj()]) * warp.coefficients()[:, None]
-    wave = np.fft.ifft(np.fft.ifftshift(own, axes=0), axis=0, norm="forward")[warp.recovery_index :]
-    success = comm.allreduce(float(np.linalg.norm(wave) / np.linalg.norm(warp.zeta(warp.p))) ** 2)
-    x = scale * warp.T * math.exp(warp.recovery_point) * wave[0].real
-    return Outcome(x, success, {"norm_drift": comm.allreduce(drift, MPI.MAX)})
+    need: ClassVar[SystemNeed] = "blocks"
+
+    def limits_grid(self, system: LinearSystem) -> bool:
+        return True
+
+    def evolve(self, system: LinearSystem, load: Values, hamiltonian: Hamiltonian) -> EngineResult:
+        comm, size, rhs, grid = system.comm, system.size, system.rhs(load), hamiltonian.grid
+        matrix, b = linalg.gather(system.matrix), linalg.gather_vector(comm, rhs)
+        work = (matrix.nnz + 60 * size) * grid.Np / 4 * hamiltonian.norm() * grid.T / comm.size
+        if work > _MAX_WORK:
+            raise InputError(
+                f"Evolving Np = {grid.Np:,} modes of {size:,} unknowns one by one would take hours "
+                f"({work:.0e} operations; the limit is {_MAX_WORK:.0e}). engine='lanczos' gives the same result."
+            )
+        needed, machines = 40 * size * grid.Np * comm.size, parallel.count_machines(comm)
+        with parallel.raise_on_all_ranks(comm):
+            checks.require_memory(needed, "The state of every mode", "Use engine='lanczos'.", machines)
+        H1, H2 = hamiltonian.hermitian_parts(matrix)
+        # H2 is imaginary, so the modes -mu and mu are conjugate: those up to mu = 0 determine all.
+        mu = grid.mu[: grid.Np // 2 + 1]
+        scale = parallel.norm(comm, rhs)
+        start = np.r_[np.zeros(H1.shape[0] - size), b / scale]
+        batches = np.array_split(np.arange(len(mu)), min(len(mu), max(comm.size, len(mu) * 4 * size // _BATCH)))
+        modes, drift = np.zeros((len(mu), size), dtype=complex), 0.0
+        with progress(comm, "Evolving modes", len(batches[:: comm.size])) as advance, parallel.raise_on_all_ranks(comm):
+            for batch in batches[comm.rank :: comm.size]:
+                norm = hamiltonian.norm(np.abs(mu[batch]).max())
+                H = of_modes(H1, H2, mu[batch])
+                evolved = _exponential(H, np.tile(start, len(batch)), grid.T, norm).reshape(len(batch), -1)
+                drift = float(np.max([drift, *np.abs(np.linalg.norm(evolved, axis=1) - 1)]))
+                if not drift < 1e-8:
+                    raise ConvergenceError(
+                        f"The evolution changed the norm of a mode by {drift:.1e}, but it must be unitary. "
+                        f"Check the PETSc options that start with -{linalg.PREFIX}, or use engine='lanczos'."
+                    )
+                modes[batch] = evolved[:, :size]
+                advance(1)
+
+        own = parallel.sum_over_ranks(comm, modes)[:, slice(*system.matrix.getOwnershipRange())]
+        own = np.vstack([own, own[-2:0:-1].conj()]) * grid.coefficients()[:, None]
+        wave = from_modes(own)[grid.recovery_index :]
+        success = comm.allreduce(float(np.linalg.norm(wave) / np.linalg.norm(grid.zeta(grid.p))) ** 2)
+        x = scale * hamiltonian.recovery_factor * wave[0].real
+        return EngineResult(x, success, {"norm_drift": comm.allreduce(drift, MPI.MAX)})
 
 
 @petsc_errors.explained(linalg.PREFIX)

@@ -1,7 +1,8 @@
 """The `Schrodinger` solver, and `schrodingerize` for any matrix."""
 
+import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, cast
+from typing import ClassVar, Literal
 
 from mpi4py import MPI
 
@@ -10,23 +11,37 @@ import numpy as np
 from dolfrac.classical.solver import Classical
 from dolfrac.core import checks, parallel
 from dolfrac.core.errors import ConvergenceError, InputError, warn
-from dolfrac.schrodinger import lanczos_engine, slepc_engine
+from dolfrac.schrodinger.circuit_engine import CircuitEngine
 from dolfrac.schrodinger.emulation import Emulation
-from dolfrac.schrodinger.matrices import as_system
-from dolfrac.schrodinger.outcome import Outcome
-from dolfrac.schrodinger.parameters import Parameters, check_recovery, check_size
-from dolfrac.schrodinger.warp import Warp
+from dolfrac.schrodinger.engine import Engine, EngineResult
+from dolfrac.schrodinger.hamiltonian import Hamiltonian
+from dolfrac.schrodinger.lanczos_engine import LanczosEngine
+from dolfrac.schrodinger.matrices import MatrixLike, VectorLike, as_system
+from dolfrac.schrodinger.parameters import (
+    Parameters,
+    check_recovery,
+    check_size,
+    choose_hamiltonian,
+    dynamics_of,
+    shortfalls,
+)
+from dolfrac.schrodinger.phase_grid import Profile
+from dolfrac.schrodinger.slepc_engine import SlepcEngine
 from dolfrac.spaces.space import Values
+from dolfrac.systems.run import SchrodingerRun
 from dolfrac.systems.solver import Result, SystemNeed, Workspace
 from dolfrac.systems.system import LinearSystem
+
+type EngineName = Literal["lanczos", "slepc", "circuit"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Schrodinger(Parameters):
     """Emulates the quantum algorithm of arXiv:2505.01602, with all the errors of its discretisation.
 
+    It evolves v(t, p) = e^-p (u(t), T b), where du/dt = -A u + b, and reads x = e^p v(T, p) in the first block.
     What is left out is chosen from `tol` and the spectrum. What is given is obeyed, with a warning if it
-    spoils the result.
+    spoils the result. A solution then has the run as `schrodinger`, and its figures in `report["schrodinger"]`.
 
     Args:
         T: The time for which du/dt = -A u + b runs towards its steady state.
@@ -39,9 +54,16 @@ class Schrodinger(Parameters):
             two are much slower, and give the same result.
         rounds: For the circuit: rounds of amplitude amplification.
         shots, seed: For the circuit: also measure its final state that often.
+
+    Example:
+        >>> import dolfrac
+        >>> problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 8), s=0.5)
+        >>> solution = dolfrac.solve(problem, solver=dolfrac.Schrodinger(), tol=1e-3)
+        >>> solution.schrodinger.report["error_vs_classical"] < 1e-3
+        True
     """
 
-    engine: str = "lanczos"
+    engine: EngineName = "lanczos"
     rounds: int = 0
     shots: int | None = None
     seed: int | None = None
@@ -50,7 +72,7 @@ class Schrodinger(Parameters):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.choice("engine", self.engine, ("lanczos", "slepc", "circuit"))
+        checks.choice("engine", self.engine, tuple(_engines(self)))
         for name, least in (("rounds", 0), ("shots", 1), ("seed", 0)):
             if getattr(self, name) is not None:
                 checks.integer(name, getattr(self, name), least, 10**18)
@@ -61,102 +83,132 @@ class Schrodinger(Parameters):
 
     @property
     def need(self) -> SystemNeed:
-        return "matrix" if self.engine == "circuit" else "blocks"
+        """What the engine needs of a system without a grid."""
+        return _engines(self)[self.engine].need
 
     def solve(self, system: LinearSystem, load: Values, tol: float, workspace: Workspace) -> Result:
-        comm, bounds, rhs = system.comm, checked_bounds(system), system.rhs(load)
-        kappa = bounds[1] / bounds[0]
-        reference = None
-        # The error of u can exceed that of x, so the choice is checked and, if need be, made again.
-        for margin in (1, 25):
-            warp = self._choose(bounds, tol, margin)
-            # A circuit has limits of its own, and the cost of a few sines does not grow with Np.
-            if self.engine == "slepc" or (self.engine == "lanczos" and system.whole_size == system.size):
-                check_size(warp, kappa)
-            check_recovery(warp)
-            outcome = self._evolve(system, load, warp, bounds)
-            if reference is None:
-                reference = Classical().solve(system, load, max(tol / 100, 1e-12), workspace).trace
-            trace = system.trace(outcome.x)
-            error = parallel.norm(comm, trace - reference) / (parallel.norm(comm, reference) or 1.0)
-            culprits = self._culprits(warp, bounds, tol)
-            if error <= tol / 2 or culprits or (self.T and self.L and self.R and self.Np):
-                break
-
-        warnings = outcome.warnings
-        if not error <= tol:
-            given = [name for name in ("T", "L", "R", "Np", "recover_at") if getattr(self, name) is not None]
-            missed = f"The Schrödingerized solution is {error:.1e} from the classical one, which misses tol={tol:g}"
-            if not given or not np.isfinite(error):
-                raise ConvergenceError(f"{missed}. Rounding limits it at kappa = {kappa:.1e}: loosen tol.")
-            reason = "; ".join(culprits) or f"leave {' and '.join(given)} to be chosen"
-            warnings = (f"{missed}: {reason}.", *warnings)
-        elif (stray := _stray_share(comm, rhs, warp, outcome)) > max(10 * tol, 1e-2):
-            cure = "Use a larger L, and a larger Np if that is given"
-            warnings = (
-                f"x meets tol where it is recovered, but the wave wraps round into p > {warp.recover_at:g}. So "
-                f"{stray:.0%} of success_probability, and of a measured state, is not the solution. {cure}.",
-                *warnings,
-            )
-        report = {
-            **warp.report(),
-            "engine": self.engine,
-            "qubits": (system.whole_size - 1).bit_length() + 1 + (warp.Np - 1).bit_length(),
-            "kappa": kappa,
-            "success_probability": outcome.success_probability,
-            "error_vs_classical": error,
-            **outcome.report,
-        }
-        emulation = Emulation(system, rhs, warp, outcome, report, warnings)
-        return Result(trace, lambda: outcome.x, {"schrodinger": report}, warnings, emulation)
-
-    def _evolve(self, system: LinearSystem, load: Values, warp: Warp, bounds: tuple[float, float]) -> Outcome:
-        rhs = system.rhs(load)
-        if parallel.norm(system.comm, rhs) == 0:
-            return Outcome(np.zeros_like(rhs), 0.0)
-        if self.engine == "circuit":
-            from dolfrac.schrodinger import circuit_engine
-
-            return circuit_engine.evolve(system, load, warp, self.rounds, self.shots, self.seed)
-        return (lanczos_engine if self.engine == "lanczos" else slepc_engine).evolve(system, rhs, warp, bounds)
+        """What `dolfrac.solve` calls. Collective."""
+        x, trace, emulation = _emulate(self, system, load, tol, workspace)
+        run: SchrodingerRun = emulation
+        return Result(trace, lambda: x, {"schrodinger": run.report}, tuple(run.warnings), run)
 
 
-def _stray_share(comm: parallel.Comm, rhs: parallel.Array, warp: Warp, outcome: Outcome) -> float:
-    """The part of a successful state that is not e^-p x. x is read at one p, but a measurement takes them all."""
-    if not outcome.success_probability:
-        return 0.0
-    gain = parallel.norm(comm, outcome.x) / parallel.norm(comm, rhs)
-    return 1 - warp.measured_share() * (gain / warp.T) ** 2 / outcome.success_probability
+def _engines(solver: Schrodinger) -> dict[str, Engine]:
+    circuit = CircuitEngine(solver.rounds, solver.shots, solver.seed)
+    return {"lanczos": LanczosEngine(), "slepc": SlepcEngine(), "circuit": circuit}
 
 
-def checked_bounds(system: LinearSystem) -> tuple[float, float]:
-    low, high = system.comm.bcast(system.bounds())
-    if not low > (0 if system.kronecker else 1e-15 * abs(high)):
-        raise InputError(
-            "A is not positive definite, or is singular to rounding: its smallest eigenvalue is at most "
-            f"{low:.2g}, and its largest is {high:.2g}. Give a symmetric positive definite matrix; "
-            "for an extension, use assembly='modes'."
-        )
-    return low, high
+def _emulate(
+    solver: Schrodinger, system: LinearSystem, load: Values, tol: float, workspace: Workspace
+) -> tuple[parallel.Array, Values, Emulation]:
+    """This rank's parts of x and of u, and the run. Collective."""
+    comm, dynamics, rhs = system.comm, dynamics_of(system), system.rhs(load)
+    engine, rhs_norm, reference = _engines(solver)[solver.engine], parallel.norm(comm, rhs), None
+    # The error of u can exceed that of x, so the choice is checked and, if need be, made again.
+    for margin in (1, 25):
+        hamiltonian = choose_hamiltonian(solver, dynamics, tol, margin)
+        if engine.limits_grid(system):
+            check_size(hamiltonian.grid, hamiltonian.kappa)
+        check_recovery(hamiltonian.grid)
+        evolved = engine.evolve(system, load, hamiltonian) if rhs_norm else EngineResult(np.zeros_like(rhs), 0.0)
+        if reference is None:
+            reference = Classical().solve(system, load, max(tol / 100, 1e-12), workspace).trace
+        trace = system.trace(evolved.x)
+        error = parallel.norm(comm, trace - reference) / (parallel.norm(comm, reference) or 1.0)
+        if error <= tol / 2 or shortfalls(solver, hamiltonian) or (solver.T and solver.L and solver.R and solver.Np):
+            break
+
+    if error <= tol:
+        gain = parallel.norm(comm, evolved.x) / (rhs_norm or 1.0)
+        warnings = _stray_warnings(hamiltonian, gain, evolved.success_probability)
+    else:
+        warnings = (_blame(solver, hamiltonian, error),)
+    report = {
+        **hamiltonian.grid.report(),
+        "engine": solver.engine,
+        "qubits": hamiltonian.qubits(system.whole_size),
+        "kappa": hamiltonian.kappa,
+        "success_probability": evolved.success_probability,
+        "error_vs_classical": error,
+        **evolved.report,
+    }
+    return evolved.x, trace, Emulation(system, rhs, hamiltonian, evolved, report, warnings + evolved.warnings)
+
+
+def _blame(solver: Schrodinger, hamiltonian: Hamiltonian, error: float) -> str:
+    """The warning of a run that misses `tol`. If no given parameter can be the cause, it is an error."""
+    tol = hamiltonian.grid.tol
+    given = [name for name in ("T", "L", "R", "Np", "recover_at") if getattr(solver, name) is not None]
+    missed = f"The Schrödingerized solution is {error:.1e} from the classical one, which misses tol={tol:g}"
+    if not given or not np.isfinite(error):
+        raise ConvergenceError(f"{missed}. Rounding limits it at kappa = {hamiltonian.kappa:.1e}: loosen tol.")
+    reason = "; ".join(shortfalls(solver, hamiltonian)) or f"leave {' and '.join(given)} to be chosen"
+    return f"{missed}: {reason}."
+
+
+def _stray_warnings(hamiltonian: Hamiltonian, gain: float, success: float) -> tuple[str, ...]:
+    """Warn if much of a successful state is not e^-p x. x is read at one p, but a measurement takes them all."""
+    grid = hamiltonian.grid
+    stray = 1 - math.prod(hamiltonian.selection_probabilities(gain).values()) / success if success else 0.0
+    if not stray > max(10 * grid.tol, 1e-2):
+        return ()
+    return (
+        f"x meets tol where it is recovered, but the wave wraps round into p > {grid.recover_at:g}. So "
+        f"{stray:.0%} of success_probability, and of a measured state, is not the solution. "
+        "Use a larger L, and a larger Np if that is given.",
+    )
 
 
 def schrodingerize(
-    A: Any, b: Any, *, tol: float = 1e-6, comm: parallel.Comm = MPI.COMM_WORLD, **options: Any
+    A: MatrixLike,
+    b: VectorLike,
+    *,
+    tol: float = 1e-6,
+    comm: parallel.Comm = MPI.COMM_WORLD,
+    T: float | None = None,
+    L: float | None = None,
+    R: float | None = None,
+    Np: int | None = None,
+    recover_at: float | None = None,
+    profile: Profile = "erf",
+    engine: EngineName = "lanczos",
+    rounds: int = 0,
+    shots: int | None = None,
+    seed: int | None = None,
 ) -> Emulation:
-    """Solve A x = b by Schrödingerization. Collective.
+    """Solve A x = b as the steady state of du/dt = -A u + b, made unitary by v(t, p) = e^-p (u, T b). Collective.
 
     Args:
         A: A real symmetric positive definite matrix: NumPy or SciPy, the same on every rank, or PETSc.
         b: A vector: NumPy, the same on every rank, or PETSc.
         tol: Bounds the relative error of x.
         comm: The ranks that share the work. A PETSc matrix brings its own.
-        options: The arguments of `Schrodinger`.
+        T, L, R, Np, recover_at, profile, engine, rounds, shots, seed: As for `Schrodinger`.
+
+    Returns:
+        The run, with the solution `x`, a `report`, and the Hamiltonian and the wave to inspect.
+
+    Example:
+        >>> import dolfrac
+        >>> dolfrac.schrodingerize([[2, -1], [-1, 3]], [1, 0]).x.round(4).tolist()
+        [0.6, 0.2]
     """
-    solver, tol = Schrodinger(**options), checks.number("tol", tol, 0, 1)
+    solver = Schrodinger(
+        T=T,
+        L=L,
+        R=R,
+        Np=Np,
+        recover_at=recover_at,
+        profile=profile,
+        engine=engine,
+        rounds=rounds,
+        shots=shots,
+        seed=seed,
+    )
+    tol = checks.number("tol", tol, 0, 1)
     system, rhs = as_system(A, b, comm)
     with parallel.computation(system.comm):
-        result = solver.solve(system, rhs, tol, Workspace())
-    emulation = cast(Emulation, result.run)
+        emulation = _emulate(solver, system, rhs, tol, Workspace())[2]
     _ = emulation.x  # gathered now, so that one rank alone may look at it
-    warn(result.warnings)
+    warn(emulation.warnings)
     return emulation

@@ -3,12 +3,16 @@
 import math
 from collections.abc import Mapping
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dolfrac.core.parallel import Comm
+from dolfrac.core.report import Report
 from dolfrac.output import figures
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # label: where the figure is in a report, colour, line style
 _CURVES = {
@@ -23,7 +27,7 @@ _CURVES = {
 }
 
 
-def plot(comm: Comm, path: str | PathLike[str], grid: Mapping[tuple[int, int], Any], here: tuple[int, int]) -> None:
+def plot(comm: Comm, path: str | PathLike[str], grid: Mapping[tuple[int, int], Report], here: tuple[int, int]) -> None:
     """`grid` has a report for each dimension and number of cells a side; `here` is one of them. Collective."""
     dims, sizes = (np.array(sorted(set(values))) for values in zip(*grid, strict=True))
     logs = {
@@ -31,7 +35,7 @@ def plot(comm: Comm, path: str | PathLike[str], grid: Mapping[tuple[int, int], A
         for label, (keys, _, _) in _CURVES.items()
     }
 
-    def draw(figure: Any) -> None:
+    def draw(figure: "Figure") -> None:
         report = grid[here]
         figure.suptitle(
             f"s = {report['s']:g}, tol = {report['tol']:g}. A query is no flop, and a run yields only a state."
@@ -66,12 +70,11 @@ def plot(comm: Comm, path: str | PathLike[str], grid: Mapping[tuple[int, int], A
     figures.save(comm, path, (15, 5.2), draw)
 
 
-def _log(report: Any, keys: tuple[str, ...]) -> float:
-    for key in keys:
-        if key not in report:
-            return np.nan
-        report = report[key]
-    return math.log10(report)
+def _log(report: Report, keys: tuple[str, ...]) -> float:
+    """log10 of the figure at that place in a report, or NaN if it has none."""
+    if keys[0] not in report:
+        return np.nan
+    return _log(report[keys[0]], keys[1:]) if keys[1:] else math.log10(report[keys[0]])
 
 
 def _crossing(dims: np.ndarray, gaps: np.ndarray) -> float:

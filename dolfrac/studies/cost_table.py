@@ -1,8 +1,6 @@
 """An estimate as text."""
 
-from collections.abc import Mapping
-from typing import Any
-
+from dolfrac.core.report import Report
 from dolfrac.core.tables import table
 
 _HIDDEN = ("probabilities", "success_probability", "recover_at", "profile", "modes")
@@ -13,7 +11,7 @@ _FORMULAS = {
 }
 
 
-def text(report: Mapping[str, Any]) -> str:
+def text(report: Report) -> str:
     parts = [_quantum(report)]
     rows = [{"classical": name.replace("_", " "), **row} for name, row in report["classical"].items()]
     parts.append(table(rows, ["classical", "iterations", "flops"]))
@@ -28,7 +26,7 @@ def text(report: Mapping[str, Any]) -> str:
     return "\n\n".join([*parts, "\n".join([*lines, *report["notes"]])])
 
 
-def _quantum(report: Mapping[str, Any]) -> str:
+def _quantum(report: Report) -> str:
     """A column for each system."""
     exponents, columns = report.get("exponents", {}), {}
     for name, row in report["systems"].items():

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from os import PathLike
-from typing import Any
+from typing import TypedDict, cast
 
 import numpy as np
 
@@ -16,11 +16,14 @@ from dolfrac.data.separation import separated
 from dolfrac.drivers.pipeline import checked_method
 from dolfrac.extension.method import Extension, FiniteDifference
 from dolfrac.integral.method import Nonlocal
+from dolfrac.mesh.attachments import attachments
 from dolfrac.mesh.box import Box
 from dolfrac.model.discretization import Discretization
 from dolfrac.model.laplacian import FractionalLaplacian
 from dolfrac.model.operator import Method
 from dolfrac.model.problem import Problem, laplacian_of
+from dolfrac.output import pictures
+from dolfrac.output.staging import writable
 from dolfrac.quantum.costs import costs
 from dolfrac.schrodinger.solver import Schrodinger
 from dolfrac.spaces.tensor_grid import TensorGrid
@@ -38,17 +41,27 @@ _NOTES = (
 _PAPER_EXPONENTS = {"kappa": 2.0, "queries": 4.5, "queries_with_vtaa": 2.5}
 
 
+class _Layering(TypedDict, total=False):
+    """The arguments of `Extension` and `FiniteDifference` that the user fixed."""
+
+    y_mesh: str
+    layers: int
+    gamma: float
+    height: float
+
+
 class Estimate:
     """What `estimate` returns. `print` it for a table.
 
     Attributes:
         report: What `dolfrac estimate --json` prints.
+        fresh_warnings: Those of the report's warnings that reading the mesh did not give already.
     """
 
-    def __init__(self, problem: Problem, solver: Schrodinger, tol: float, layering: dict[str, Any]) -> None:
+    def __init__(self, problem: Problem, solver: Schrodinger, tol: float, layering: _Layering) -> None:
         self._problem, self._solver, self._tol, self._layering = problem, solver, tol, layering
-        self.report = report = self._figures(problem, gates=True)
         self._laplacian = laplacian = laplacian_of(problem)
+        self.report = report = self._figures(problem, full=True)
         box, fit = laplacian.box, []
         if box and laplacian.can_avoid_grid(laplacian.function(problem.f, "f", problem.s)):
             finest = min(max(max(box.cells), 32), 256)
@@ -65,9 +78,9 @@ class Estimate:
             )
         hint = ["Gates are counted only with the extra: pip install '.[circuits]'."] * bool(missing_packages())
         report["notes"] = [*_NOTES, *fit, *hint]
-        report["warnings"] = [
-            f"{name}: {text}." for name, row in report["systems"].items() for text in row.pop("warnings")
-        ]
+        warnings = report.pop("warnings")
+        report["warnings"] = list(warnings)
+        self.fresh_warnings = [text for text, fresh in warnings.items() if fresh]
 
     def _resized(self, dim: int, cells: int) -> Problem:
         box = self._laplacian.box
@@ -84,30 +97,35 @@ class Estimate:
         if laplacian.kind == "integral":
             return {"nonlocal": Nonlocal()}
         box = laplacian.box
-        layering: dict[str, Any] = {
-            "y_mesh": "graded",
-            **({"layers": min(max(box.cells), _MAX_LAYERS)} if box else {}),
-        } | self._layering
+        layering: _Layering = {"y_mesh": "graded"}
+        if box:
+            layering["layers"] = min(max(box.cells), _MAX_LAYERS)
+        layering |= self._layering
         methods = {"paper": Extension(assembly="cylinder", **layering), "modes": Extension()}
         return methods | ({"difference": FiniteDifference(**layering)} if box and laplacian.is_plain else {})
 
-    def _figures(self, problem: Problem, gates: bool = False) -> dict[str, Any]:
+    def _figures(self, problem: Problem, full: bool = False) -> Report:
+        """The report of one problem. Only a `full` one counts gates, and has the warnings of the mesh and f."""
         laplacian, tol = laplacian_of(problem), self._tol
         box, f = laplacian.box, laplacian.function(problem.f, "f", problem.s)
         if box and box.dim > _MAX_DIM:
             raise InputError(f"Above {_MAX_DIM} dimensions, success probabilities underflow. Use fewer.")
         systems, skipped, classical, failures = {}, {}, {}, []
+        warnings: dict[str, bool] = {}  # each with whether it is yet to be said
         for name, method in self._methods(laplacian).items():
             try:
                 with parallel.computation(laplacian.comm):
                     discretization = Discretization(
                         method.discretize(laplacian, problem.s, tol, laplacian.can_avoid_grid(f)), f
                     )
-                    row = costs(discretization, self._solver, tol, gates)
+                    row = costs(discretization, self._solver, tol, gates=full)
+                    if full:
+                        warnings |= _input_warnings(name, discretization)
             except DolfracError as error:
                 skipped[name] = str(error)
                 failures.append(error)
                 continue
+            warnings |= {f"{name}: {text}.": True for text in row.pop("warnings")}
             (entry,) = discretization.operator.report.values()
             systems[name] = {key: entry[key] for key in ("layers", "modes", "y_error") if key in entry} | row
             # Conjugate gradients: the textbook bound on the iterations, each a product and five vector operations.
@@ -124,7 +142,7 @@ class Estimate:
             classical |= _structured(box, len(separated(f.source) or ()), tol)
             report |= {"dim": box.dim, "cells": list(box.cells), "paper_formulas": _formulas(box.dim, max(box.cells))}
         best = min(classical, key=lambda name: classical[name]["flops"])
-        return report | {"skipped": skipped, "classical": classical, "best_classical": best}
+        return report | {"skipped": skipped, "classical": classical, "best_classical": best, "warnings": warnings}
 
     def __str__(self) -> str:
         return cost_table.text(self.report)
@@ -134,6 +152,7 @@ class Estimate:
         from dolfrac.studies import cost_plot
 
         box = self._laplacian.box
+        writable(self._laplacian.comm, path, pictures.ENDINGS, attachments(self._problem.domain).sources)
         if not box or "exponents" not in self.report:
             raise InputError("The plot varies d and h, so it needs the spectral operator on a box, with a separable f.")
         here = min(box.dim, 24), min(max(box.cells), 256)
@@ -154,21 +173,43 @@ def estimate(
 ) -> Estimate:
     """The cost of solving `problem` on a quantum computer, and classically. Collective.
 
+    One run takes about 2 alpha T queries, where alpha is the subnormalisation of the Hamiltonian. If it succeeds
+    with the probability P, about pi / (4 sqrt(P)) rounds of amplification follow, of two runs each.
+
     On a Box with a separable f, nothing of the size of the grid is formed. Otherwise each system is
     assembled and solved.
 
     Args:
         solver: Fixes some of T, L, R, Np, recover_at and the profile.
         y_mesh, layers, gamma, height: For the paper's matrix and for finite differences; see `Extension`.
+
+    Returns:
+        A table to print, with a `report` and `plot(path)`. The report's `systems` has a row for each matrix.
+
+    Example:
+        >>> import dolfrac
+        >>> problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 8), s=0.5, operator="integral")
+        >>> row = dolfrac.estimate(problem, tol=1e-2).report["systems"]["nonlocal"]
+        >>> row["queries"] == row["queries_per_run"] * (2 * row["rounds"] + 1)
+        True
     """
     checked_method(problem, None, tol)
     if not isinstance(solver, Schrodinger | None):
         raise InputError(f"An estimate takes its parameters from a dolfrac.Schrodinger, not {solver!r}.")
     layering = {"y_mesh": y_mesh, "layers": layers, "gamma": gamma, "height": height}
-    given = {name: value for name, value in layering.items() if value is not None}
+    given = cast(_Layering, {name: value for name, value in layering.items() if value is not None})
     result = Estimate(problem, solver or Schrodinger(), checks.number("tol", tol, 0, 1), given)
-    warn(result.report["warnings"])
+    warn(result.fresh_warnings)
     return result
+
+
+def _input_warnings(name: str, discretization: Discretization) -> dict[str, bool]:
+    """The warnings of the mesh, the operator and the load, each with whether it is yet to be said. Collective."""
+    space = discretization.space
+    # Systems with P1 layers are not meant to meet tol in y, and the table shows their error.
+    expected = discretization.operator.warnings if name in ("paper", "difference") else ()
+    found = {text: text in space.fresh_warnings for text in (*space.warnings, *space.fresh_warnings)}
+    return found | {text: True for text in discretization.warnings if text not in expected}
 
 
 def _slope(sizes: list[int], values: list[float]) -> float:

@@ -3,11 +3,15 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from dolfrac.core.parallel import Array
+from dolfrac.core.report import Report
+
+type Profile = Literal["erf", "exp"]
 
 _FINE = 2**32  # on longer grids, -L + k spacing loses the digits of the points near 0
 
@@ -17,14 +21,14 @@ def steepness(tol: float) -> float:
     return 2 * math.sqrt(math.log(1 / tol))
 
 
-def reach(profile: str, tol: float, level: float) -> float:
+def profile_reach(profile: Profile, tol: float, level: float) -> float:
     """How far to the left of 0 the profile stays above `level`."""
     depth, a = math.log(1 / level), steepness(tol)
     return depth if profile == "exp" else 0.5 + (1 + math.sqrt(1 + 4 * a * a * (depth + 0.5))) / (2 * a * a)
 
 
 @dataclass(frozen=True)
-class Warp:
+class PhaseGrid:
     """The Np points p_k = -L + k (L + R) / Np, and the time T for which the wave travels on them."""
 
     T: float
@@ -32,7 +36,7 @@ class Warp:
     R: float
     Np: int
     recover_at: float
-    profile: str
+    profile: Profile
     tol: float
 
     @property
@@ -62,7 +66,7 @@ class Warp:
             return self.R - (self.Np - self.recovery_index) * self.spacing
         return -self.L + self.recovery_index * self.spacing
 
-    def report(self) -> dict[str, object]:
+    def report(self) -> Report:
         return {name: getattr(self, name) for name in ("T", "L", "R", "Np", "recover_at", "profile")}
 
     def profile_norm(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfrac.circuits import operators
 from dolfrac.circuits.encodings import MAX_DENSE, BlockEncoding, bits, padded_dense, require_dense, unpadded
-from dolfrac.circuits.gates import Gate, Qubits, Table, inverse, prepare
+from dolfrac.circuits.gates import Gate, Qubits, RotationTable, inverse, prepare
 from dolfrac.core.errors import InputError
 from dolfrac.core.parallel import Array
 from dolfrac.spaces.space import Values
@@ -17,7 +17,7 @@ from dolfrac.systems.system import LinearSystem
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
+class EncodedSystem:
     """The last register of `A` is y. `source` is b as a product of states, each on some of the registers.
 
     u at a point is its row of `readout` times its unknowns; one row stands for all.
@@ -36,19 +36,19 @@ class Inputs:
         return gates
 
     @property
-    def uneven(self) -> bool:
+    def needs_flag(self) -> bool:
         """Whether the rows of `readout` differ, so that reading u takes a qubit of its own."""
         return len(self.readout) > 1
 
     def projection(self, flag: int) -> list[Gate]:
         """Gates after which u, over the largest norm of a row, stands where y and the `flag` are 0."""
         y: Qubits = tuple(range(bits(self.A.shape[-1])))
-        if not self.uneven:
+        if not self.needs_flag:
             return inverse(prepare(y, lambda: self.readout))
         x, norms = tuple(range(len(y), self.A.qubits)), np.linalg.norm(self.readout, axis=1)
         return [
             *inverse(prepare(y, lambda: self.readout, x)),
-            Table(flag, x, lambda: 2 * np.arccos(norms / norms.max())),
+            RotationTable(flag, x, lambda: 2 * np.arccos(norms / norms.max())),
         ]
 
 
@@ -72,8 +72,8 @@ def _factored(state: Array) -> list[Array]:
     return [state]
 
 
-def of_box(structure: Kronecker, load: Sequence[Array]) -> Inputs:
-    return Inputs(operators.structured(structure), [*load, structure.source], structure.readout[None])
+def _of_box(structure: Kronecker, load: Sequence[Array]) -> EncodedSystem:
+    return EncodedSystem(operators.structured(structure), [*load, structure.source], structure.readout[None])
 
 
 def is_small(system: LinearSystem) -> bool:
@@ -81,19 +81,19 @@ def is_small(system: LinearSystem) -> bool:
     return bits(system.size // system.width) + bits(system.width) < MAX_DENSE
 
 
-def of_system(system: LinearSystem, load: Values, leading_term: bool = False) -> Inputs:
+def encode_system(system: LinearSystem, load: Values, leading_term: bool = False) -> EncodedSystem:
     """Use the system's structure, if it has any. `leading_term` lets one product stand for a sum. Collective."""
     if system.kronecker and system.family and (space := system.family.space.gridless):
         if load.weights.size > 1 and not leading_term:
             raise InputError("On a box this large, the circuit prepares an f that is one product. Use such an f.")
-        factors = [nodal[1:-1, 0] for nodal in space.nodal(load)]
-        return of_box(system.kronecker, [np.sign(load.weights[0, 0]) * factors[0], *factors[1:]])
+        factors = [values[1:-1, 0] for values in space.nodal(load)]
+        return _of_box(system.kronecker, [np.sign(load.weights[0, 0]) * factors[0], *factors[1:]])
     if structure := system.kronecker:
-        load = system.whole(system.rhs(load)).reshape(-1, system.width) @ structure.source
-        return of_box(structure, _factored(load.reshape(structure.tensor_grid.shape)))
+        nodal = system.whole(system.rhs(load)).reshape(-1, system.width) @ structure.source
+        return _of_box(structure, _factored(nodal.reshape(structure.tensor_grid.shape)))
     shape = (system.size // system.width, system.width)
     require_dense(shape)
     matrix, rhs = system.to_scipy(), system.whole(system.rhs(load))
     readout = system.whole(system.readout().ravel()).reshape(shape)
     even = math.isclose(0, np.ptp(readout, axis=0).max(), abs_tol=1e-14 * np.abs(readout).max())
-    return Inputs(padded_dense(matrix, shape), _factored(rhs.reshape(shape)), readout[:1] if even else readout)
+    return EncodedSystem(padded_dense(matrix, shape), _factored(rhs.reshape(shape)), readout[:1] if even else readout)

@@ -1,0 +1,79 @@
+"""The circuit of the algorithm, as users see it."""
+
+from collections.abc import Collection
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dolfrac.core import checks
+from dolfrac.core.parallel import Array
+from dolfrac.core.report import Report
+from dolfrac.schrodinger import export
+from dolfrac.schrodinger.program_states import ProgramStates
+
+if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
+
+
+class Circuit:
+    """What `quantum.circuit` returns. It applies exp(-i T H), with H = diag(mu) (x) H1 - I (x) H2.
+
+    It prepares b and the profile, transforms p, evolves, transforms back, projects on u, and amplifies.
+    A run succeeds if the register `warp` is measured at `first_point` or above, and all but it and `space`
+    at 0. Then `space` holds u, padded to powers of two.
+
+    Attributes:
+        registers: The qubits of each register, the least significant first.
+        hamiltonian: The block encoding that a query calls.
+        first_point: The number of the first grid point p >= recover_at.
+
+    Example:
+        >>> import dolfrac
+        >>> problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 4), s=0.5)
+        >>> circuit = dolfrac.quantum.circuit(problem, solver=dolfrac.Schrodinger(T=1, L=4, R=4, Np=8), tol=0.1)
+        >>> len(circuit.registers["warp"]), circuit.first_point
+        (3, 5)
+        >>> circuit.probabilities().shape
+        (3,)
+    """
+
+    def __init__(self, states: ProgramStates, facts: Report, sources: Collection[Path]) -> None:
+        self._states, self._program, self._facts, self._sources = states, states.program, facts, sources
+        self.registers, self.first_point = states.program.registers, states.program.first_point
+        self.hamiltonian = states.program.encoding
+
+    @property
+    def report(self) -> Report:
+        """What `dolfrac circuit --json` prints. Counts are composed from the parts, so any size will do."""
+        return {"schema": 1, **self._facts, **self._program.report()}
+
+    def to_qiskit(self, *, measure: bool = False) -> "QuantumCircuit":
+        """Return the Qiskit circuit. Its top level has a named gate for each part, defined by U and CX gates."""
+        return export.to_qiskit(self._program, measure)
+
+    def save(self, path: str | PathLike[str], *, measure: bool = False) -> None:
+        """Write OpenQASM 3 (.qasm) or QPY (.qpy), but never over a file of the mesh. Collective."""
+        export.save(self._states.comm, self._program, path, measure, self._sources)
+
+    def draw(self, path: str | PathLike[str] | None = None) -> str:
+        """Return the top level as text, with one wire for each register. With `path`, also save it as a picture."""
+        return export.draw(self._states.comm, self._program, path, self._sources)
+
+    def statevector(self) -> Array:
+        """Return the 2^qubits complex amplitudes of the final state, simulated by Aer."""
+        return self._states.final.copy()
+
+    def probabilities(self) -> Array:
+        """Return for each unknown of u the probability that a run succeeds and finds it.
+
+        They are proportional to u^2, and sum to the probability of success.
+        """
+        return (np.abs(self._program.selected(self._states.final)[:, :, 0]) ** 2).sum(axis=0)
+
+    def sample(self, shots: int, seed: int | None = None) -> Array:
+        """Return for each unknown of u how many of `shots` measurements of the final state succeed and find it."""
+        shots = checks.integer("shots", shots, 1, 10**18)
+        generator = np.random.default_rng(None if seed is None else checks.integer("seed", seed, 0))
+        return generator.multinomial(shots, np.r_[self.probabilities(), 0])[:-1]
