@@ -14,7 +14,7 @@ from dolfrac.data.types import FunctionLike
 from dolfrac.drivers.pipeline import default_method
 from dolfrac.drivers.potential import WithPotential
 from dolfrac.drivers.prepared import PreparedOperator
-from dolfrac.mesh.placement import Following
+from dolfrac.mesh.placement import RebuiltOnMove
 from dolfrac.model.laplacian import FractionalLaplacian
 from dolfrac.model.operator import Method
 from dolfrac.spaces.mesh_space import MeshSpace
@@ -73,7 +73,7 @@ class FractionalOperator:
         set_up = partial(
             _SetUp, laplacian, method or default_method(laplacian.domain, laplacian.kind), self._s, self._tol / 2
         )
-        self._set_up = Following(laplacian.domain, set_up, lambda made: made.space.mesh)
+        self._set_up = RebuiltOnMove(laplacian.domain, set_up, lambda made: made.space.mesh)
         self._space = self._set_up.current().space
 
     @property

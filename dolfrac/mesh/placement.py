@@ -21,7 +21,7 @@ class Placement:
         return bool(self._meshes and self._meshes[0].comm.allreduce(int(self._current() != self._checksums)))
 
 
-class Following[T]:
+class RebuiltOnMove[T]:
     """What `make` builds from a domain, built again whenever that has moved, or the result's own mesh has."""
 
     def __init__(self, domain: object, make: Callable[[], T], mesh_of: Callable[[T], Mesh]) -> None:
