@@ -9,7 +9,7 @@ from scipy.special import gamma
 import dolfrac
 from dolfrac.data import expression
 from dolfrac.data.separation import separated
-from dolfrac.model import problem
+from dolfrac.model import laplacian
 from dolfrac.spaces.tensor_grid import TensorGrid
 
 from helpers import SINE, SINE_EXACT, box_matrices, distance, rate, report, spectral_solution
@@ -63,7 +63,7 @@ def test_structured_paths_equal_the_general_ones(cells, method, solver, monkeypa
     points = np.random.default_rng(0).uniform(*np.transpose([*box.bounds, (0, 0.5)]), (8, box.dim + 1))
     results = []
     for limit in (10**9, 0):
-        monkeypatch.setattr(problem, "_SMALL_GRID", limit)
+        monkeypatch.setattr(laplacian, "_SMALL_GRID", limit)
         solution = dolfrac.solve(dolfrac.Problem(box, 0.4, "prod(cos(xi)) + x"), method, solver, exact="x^2")
         scalars = [solution.report[key] for key in ("energy", "l2_error", "system_unknowns")]
         quantum = [

@@ -29,8 +29,8 @@ def test_strips_add_up_to_the_matrix_that_multiplies(kind, folder, monkeypatch):
     monkeypatch.setattr(system, "_STRIP", 80)
     discretization = discretized(kind)
     A, b = discretization.to_scipy()
-    inner = discretization._system
-    x = np.random.default_rng(WORLD.rank).normal(size=len(inner.rhs))
+    inner = discretization.system
+    x = np.random.default_rng(WORLD.rank).normal(size=len(inner.order) * inner.width)
     whole_x, product = (np.concatenate(WORLD.allgather(v)) for v in (x, linalg.multiplier(inner.matrix)(x)))
     np.testing.assert_allclose(A @ whole_x[inner.permutation()], product[inner.permutation()], atol=1e-12)
 
@@ -68,7 +68,7 @@ def test_what_cannot_fit_is_refused_on_every_rank(folder, monkeypatch):
     for task in (
         full.to_scipy,
         sparse.to_scipy,
-        lambda: linalg.gather(full._system.matrix),
+        lambda: linalg.gather(full.system.matrix),
         lambda: linalg.gather_vector(WORLD, np.zeros(1000)),
     ):
         with pytest.raises(dolfrac.InputError, match="needs about"):
