@@ -41,6 +41,11 @@ def tidy(raw: RawMesh) -> tuple[RawMesh, tuple[str, ...]]:
         raw = subdivision.triangulated(raw)
     elif any(block.degree > 1 for block in cells):  # DOLFINx crashes if neighbours do not share their edges' nodes
         raw = subdivision.completed(raw)
+    if kinds == ["tetrahedron"] and any(block.kind == "quadrilateral" for block in facets):
+        warnings += (
+            "The file has quadrilateral faces, but no cells other than tetrahedra. If gmsh wrote it, the pyramids on "
+            "those faces are missing from the domain: save it as .msh.",
+        )
     raw = replace(raw, blocks=_merged(raw.blocks))
     block = raw.blocks[0]
     quality.check_cells(reference.lagrange(block.kind, block.degree), raw.points, block.nodes)

@@ -55,7 +55,12 @@ class Keyword:
         if len(values) % width == 0 and (np.cumsum(counts) % width == 0).sum() == len(values) // width:
             return values.reshape(-1, width)
         values, counts = decks.numbers(re.sub(r",\s*\n", ",", self.data), np.int64)
-        if counts.min() < min(width, 22) or counts.max() >= 2 * width:  # a brick of 27 nodes may stop after 21
+        if counts.max() >= 2 * width:
+            raise UnsupportedError(
+                f"an element of TYPE={self['TYPE']} has {counts.max() - 1} nodes, and not {width - 1}. "
+                "If it comes from gmsh, set Mesh.SecondOrderIncomplete = 1, or save it as .msh"
+            )
+        if counts.min() < min(width, 22):  # a brick of 27 nodes may stop after 21
             raise ValueError(f"an element of TYPE={self['TYPE']} does not have {width - 1} nodes")
         return decks.table(values, counts, width)
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from dolfrac.core.parallel import Array
-from dolfrac.mesh.cells import Block, RawMesh, reordered
+from dolfrac.mesh.cells import FILE_DEGREE, Block, RawMesh, reordered
 from dolfrac.readers.formats.source import Source, UnsupportedError
 from dolfrac.readers.formats.tags import tagged
 
@@ -24,6 +24,7 @@ _CELLS = {
     "hexahedra": ("hexahedron", 8),
     "hexaedra": ("hexahedron", 8),
 }
+_MOST_UNUSED = 0.05  # of the vertices; remeshers leave a few
 OTHER_CELLS = r"(?:Edges|Triangles|Quadrilaterals|Tetrahedra|Prisms|Pyramids|Hexahedra)[PQ]\d\w*|\w*Poly(?:gon|hedr)\w*"
 
 
@@ -37,19 +38,28 @@ def read(source: Source) -> RawMesh:
         if key == "dimension":
             dim = int(body)
         elif key == "vertices":
-            table = _table(word, body, dim + 1, float)
+            table = _table(word, body, [dim + 1], float)
             points, data = table[:, :dim], {"medit:ref": table[:, dim]}
         elif key in _CELLS:
             kind, count = _CELLS[key]
-            table = _table(word, body, count + 1, int)
-            blocks.append(Block(kind, reordered(kind, table[:, :count] - 1, "vtk"), {}, {"medit:ref": table[:, count]}))
+            # gmsh lists all nodes of a curved cell under the name of the straight one, in its own order.
+            table = _table(word, body, [own + 1 for own in FILE_DEGREE[kind] if own >= count], int)
+            nodes = reordered(kind, table[:, :-1] - 1, "vtk" if table.shape[1] == count + 1 else "gmsh")
+            blocks.append(Block(kind, nodes, {}, {"medit:ref": table[:, -1]}))
         elif re.fullmatch(rf"(?i){OTHER_CELLS}|Include", word):
             raise UnsupportedError(f"its section {word} is not supported. Save it as .msh or .vtu")
+    unused = len(points) - len(np.unique(np.concatenate([[], *(block.nodes.ravel() for block in blocks)])))
+    if blocks and unused > _MOST_UNUSED * len(points):
+        source.warnings.append(
+            f"{unused} of the file's {len(points)} vertices belong to no cell. "
+            "If gmsh wrote it, its prisms and pyramids are missing from the domain: save it as .msh."
+        )
     return RawMesh(points, *tagged(blocks), data)
 
 
-def _table(word: str, body: str, width: int, number: type) -> Array:
+def _table(word: str, body: str, widths: list[int], number: type) -> Array:
     numbers: Array = np.array(body.replace("D", "E").split(), dtype=number)
-    if not len(numbers) or len(numbers) - 1 != numbers[0] * width:
+    fitting = [width for width in widths if len(numbers) and len(numbers) - 1 == numbers[0] * width]
+    if not fitting:
         raise ValueError(f"its section {word} does not have the length that it announces")
-    return numbers[1:].reshape(-1, width)
+    return numbers[1:].reshape(-1, fitting[0])

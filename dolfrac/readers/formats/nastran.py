@@ -1,6 +1,7 @@
 """Nastran's bulk data files."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from dolfrac.core.parallel import Array
 from dolfrac.mesh.cells import Block, RawMesh
 from dolfrac.readers.formats import decks
 from dolfrac.readers.formats.nastran_cards import Cards, bulk_data
+from dolfrac.readers.formats.node_order import untangled
 from dolfrac.readers.formats.records import rows_by_value
 from dolfrac.readers.formats.source import Source, UnsupportedError
 
@@ -89,7 +91,8 @@ def _block(cards: Cards, name: str, grids: decks.Labels, points: Array) -> tuple
     nodes, points = decks.with_midpoints(kind, nodes, points)
     properties = cards.integers(chosen, 1, blank=-1) if has_property else np.full(len(chosen), -1)
     tags = {tag: rows for tag, rows in rows_by_value(properties).items() if tag >= 0}
-    return decks.block(kind, nodes, tags, {"nastran:ref": properties.astype(float)} if tags else {}), points
+    block = decks.block(kind, nodes, tags, {"nastran:ref": properties.astype(float)} if tags else {})
+    return replace(block, nodes=untangled(kind, block.nodes, points)), points
 
 
 class _Grids:

@@ -10,14 +10,15 @@ _SAMPLE = 200  # cells
 
 
 def untangled(kind: str, nodes: Array, points: Array) -> Array:
-    """Hexahedra, prisms and pyramids with the nodes after the vertices in the order that their places show.
+    """Cells with the nodes after the vertices in the order that their places show.
 
     VTK swapped two edges of its Lagrange hexahedron between file versions, and some writers state the wrong
-    version. Others put VTK's order into formats that have their own. The order changes only for a far better fit.
+    version. Others, gmsh among them, put their own order into foreign formats.
+    The order changes only for a far better fit.
     """
     count = nodes.shape[1]
-    degree = reference.FILE_DEGREE[kind].get(count, 1) if kind in ("hexahedron", "prism", "pyramid") else 1
-    if degree == 1:
+    degree = reference.FILE_DEGREE[kind].get(count, 1) if reference.DIMENSION[kind] > 1 else 1
+    if degree == 1 or (degree == 2 and kind not in ("hexahedron", "prism", "pyramid")):
         return nodes
     corners = len(reference.nodes(kind, 1))
     places = points[nodes[:: len(nodes) // _SAMPLE + 1]].astype(float)

@@ -117,7 +117,8 @@ def _elements(body: str) -> Iterator[tuple[str, Array, Array]]:
             )
         kind, order = _CELLS[_DIMENSION[descriptor], count]
         table = np.concatenate(parts)
-        yield kind, table[:, 0], table[:, -count:][:, order]
+        is_from_gmsh = (descriptor, count) == (94, 9)  # it calls them linear, and lists the vertices first
+        yield kind, table[:, 0], table[:, -count:][:, slice(None) if is_from_gmsh else order]
 
 
 def _groups(body: str, width: int) -> Iterator[tuple[int, str, Array]]:
