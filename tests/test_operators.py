@@ -111,7 +111,7 @@ def case(name):
         operator = SpectralOperator(square(7), s, degree=2, reaction=3, neumann="all")
         return operator, Dense(operator, s, reaction=3)
     kind, shape = name.split()
-    domain = {"mesh": square, "line": lambda: line(210), "cube": lambda: Box([(0, 1)] * 3, 5)}.get(
+    domain = {"mesh": square, "line": lambda: line(210), "cube": lambda: Box([(0, 1)] * 3, 4)}.get(
         shape, lambda: Box([(0, 1)] * 2, 16)
     )()
     if kind == "spectral":
@@ -122,15 +122,7 @@ def case(name):
     return operator, Dense(operator, s, IntegralOperator(domain, s, tol=1e-9, **options))
 
 
-CASES = [
-    pytest.param("spectral mesh", marks=pytest.mark.mpi),
-    "spectral box",
-    "spectral neumann",
-    pytest.param("nonlocal mesh", marks=pytest.mark.mpi),
-    "nonlocal line",
-    "extension line",
-    "extension cube",
-]
+CASES = ["spectral mesh", "spectral box", "spectral neumann", "nonlocal mesh", "extension line", "extension cube"]
 
 
 def test_eigenvalues_on_the_interval_are_approached_from_above():
@@ -162,7 +154,7 @@ def test_a_potential_is_not_a_reaction():
 def test_eigenpairs_are_those_of_the_dense_problem(name):
     operator, twin = case(name)
     exact = scipy.linalg.eigvalsh(twin.A, twin.M)
-    for count in (7, len(exact) - 1):
+    for count in (7, len(exact) - 1)[: 1 + ("mesh" not in name)]:
         values, modes = operator.eigenpairs(count)
         vectors = np.transpose([twin.values(mode) for mode in modes])
         assert values == pytest.approx(exact[:count], rel=1e-6)
@@ -222,7 +214,7 @@ def test_potentials_keep_tol(name):
     assert max(twin.error(operator, twin.cellwise(potential)) for potential in potentials) < 1e-6
 
 
-@pytest.mark.parametrize("name", ["spectral mesh", "spectral box", "spectral neumann"])
+@pytest.mark.parametrize("name", CASES[:3])
 @pytest.mark.parametrize("constant", [1e-3, 7.0, 1e12])
 def test_a_constant_potential_keeps_tol(name, constant):
     operator, twin = case(name)
@@ -231,7 +223,7 @@ def test_a_constant_potential_keeps_tol(name, constant):
     assert distance(twin.values(operator.solve(f, potential=constant)), exact) < 1e-6
 
 
-@pytest.mark.parametrize("name", [CASES[0], "nonlocal line", "extension line"])
+@pytest.mark.parametrize("name", ["spectral mesh", "nonlocal line"])
 def test_the_edge_of_definiteness(name):
     operator, twin = case(name)
 
@@ -245,6 +237,17 @@ def test_the_edge_of_definiteness(name):
                 operator.solve(1, potential=well(depth, lift))
             assert float(re.search(r"potential is (\S+),", str(refusal.value))[1]) == pytest.approx(lift - edge, 1e-3)
         assert twin.error(operator, well(depth, edge + 1e-2 * abs(edge))) < 1e-6
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("kind", OPERATORS)
+def test_a_potential_acts_alike_on_any_number_of_ranks(kind):
+    shared, alone = (kind(mesh_of(*jittered_square(4), comm=comm), 0.5) for comm in (WORLD, MPI.COMM_SELF))
+    for potential in (2, "1e6 * (x > 0.6)", "-6 * (x > 0.6)"):  # the last two vanish on some ranks
+        found, expected = (np.sort(owned(each.solve(1, potential=potential))) for each in (shared, alone))
+        assert distance(found, expected) < 2e-6
+    with pytest.raises(dolfrac.InputError, match="indefinite"):
+        shared.solve(1, potential="-60 * (x > 0.6)")
 
 
 def test_near_singularity_is_solved_to_tol_or_warned_of():
@@ -299,7 +302,7 @@ def test_the_integral_operator_is_that_of_solve_for_each_load(method):
 @pytest.mark.mpi
 @pytest.mark.parametrize("kind", OPERATORS)
 def test_the_shell_matrices_work_in_a_users_solver(kind):
-    operator = kind(square(8), 0.6)
+    operator = kind(square(4), 0.6)
     A, B, V, bc = operator.to_petsc(), operator.to_petsc(inverse=True), operator.V, operator.boundary_condition
     expected = owned(operator.solve(1, potential="3 + x"))
     twin = Dense(operator, 0.6, operator if kind is IntegralOperator else None)

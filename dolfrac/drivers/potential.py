@@ -34,10 +34,10 @@ class WithPotential:
         self.potential, self._operator, self._space, self._tol = potential, operator, operator.space, operator.tol
         self._amplification = 1.0  # the factor by which a relative error of L^s grows in u
         self._warnings: tuple[str, ...] = ()
+        self._scale = self._space.spectrum()[0] ** operator.discrete.s  # about the lowest eigenvalue of L^s
         is_shift = potential.low == potential.high >= 0
         self._system = operator.discrete.shifted(potential.low) if is_shift else None
         if self._system is None:
-            self._scale = self._space.spectrum()[0] ** operator.discrete.s
             self._mass, self._weighted = map(linalg.multiplier, (self._space.mass, potential.matrix()))
             self._inverse = self._rough_inverse(0.0)
             if potential.low < 0:
@@ -46,16 +46,12 @@ class WithPotential:
     def solve(self, load: Array) -> tuple[Array, tuple[str, ...]]:
         """The u whose form is `load`, and what may keep it from `tol`."""
         values, error = (self._operator.invert(self._system)(load), 0.0) if self._system else self._refined(load)
-        warnings = self._warnings
-        if not warnings and error > self._tol:
-            warnings = (
-                f"With this potential, rounding leaves a relative error of about {error:.0e}, which misses tol. "
-                "Use a looser tol.",
-            )
-        lift = 1 + max(self.potential.low, 0) / self._space.spectrum()[0] ** self._operator.discrete.s
-        return values, warnings or self._operator.discrete.rounding_warnings(
-            values, self._tol * lift / self._amplification
-        )
+        discrete = self._operator.discrete
+        lift = 1 + max(self.potential.low, 0) / self._scale  # by which the potential damps the rounding of L^s
+        rounded = error > self._tol or discrete.rounding_warnings(values, 2 * self._tol * lift / self._amplification)
+        if rounded and not self._warnings:
+            return values, ("With this potential, rounding may keep u from tol. Use a coarser mesh, or a looser tol.",)
+        return values, self._warnings
 
     def form(self, values: Array) -> Array:
         """The load of L^s u + V u."""

@@ -122,7 +122,8 @@ class FractionalOperator:
         else:
             operator = self._current().at(s)
             result = operator.solve(load)
-            values, warnings = result.trace, operator.warnings(result)
+            values = result.trace
+            warnings = (*result.warnings, *operator.discrete.rounding_warnings(values, self._tol))
         warn(warnings)
         return self._space.function(values)
 
