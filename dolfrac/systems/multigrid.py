@@ -12,7 +12,6 @@ from dolfrac.core.parallel import Array
 _SOR = PETSc.Mat.SORType
 _SMOOTHING_SUFFICES = 15.0  # no coarser level is used where shift K is at most this many times M on the diagonal
 _COARSEST = 300  # unknowns
-_WEAK = 0.02  # couplings below this, relative to the diagonal, join no aggregates
 
 
 @dataclass
@@ -42,12 +41,14 @@ class _Level:
 
 
 class Multigrid:
-    """V-cycles with one Gauss-Seidel sweep each way, on Galerkin copies of both matrices. All is collective."""
+    """Cycles with one Gauss-Seidel sweep each way, on Galerkin copies of both matrices. All is collective."""
 
     def __init__(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> None:
         self._levels: list[_Level] = []
+        # Couplings below this, relative to the diagonal, join no aggregates. The fewer a row has, the larger they are.
+        weak = float(np.clip(5 * (stiffness.getSize()[0] / linalg.nonzeros(stiffness)) ** 2, 0.02, 0.1))
         while stiffness.getSize()[0] > _COARSEST and (
-            interpolation := _interpolation(stiffness, _WEAK / 4 ** len(self._levels))
+            interpolation := _interpolation(stiffness, weak / 4 ** len(self._levels))
         ):
             self._levels.append(_Level(stiffness, mass, interpolation))
             stiffness, mass = self._levels[-1].coarsened()
@@ -78,7 +79,10 @@ class Multigrid:
 
 
 class _Cycle:
-    """The V-cycle for one shift. With `shared`, its matrices are those of the levels, which saves making them."""
+    """The cycle for one shift: a V on the two finest levels, and a W below.
+
+    With `shared`, its matrices are those of the levels, which saves making them.
+    """
 
     def __init__(self, levels: list[_Level], shift: float, shared: bool) -> None:
         self._levels, self._matrices = levels, list[PETSc.Mat]()
@@ -93,22 +97,26 @@ class _Cycle:
             self._coarsest = _small_inverse(self._matrices[-1])
         self.matrix = self._matrices[0]
 
-    def __call__(self, b: PETSc.Vec, x: PETSc.Vec, depth: int = 0) -> None:
+    def __call__(self, b: PETSc.Vec, x: PETSc.Vec, depth: int = 0, again: bool = False) -> None:
+        """`again` improves the x that is there."""
         level, matrix = self._levels[depth], self._matrices[depth]
+        start = 0 if again else _SOR.ZERO_INITIAL_GUESS
         if depth + 1 < len(self._matrices):
             assert level.interpolation is not None
             below = self._levels[depth + 1]
-            matrix.SOR(b, x, 1.0, _SOR.LOCAL_FORWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+            matrix.SOR(b, x, 1.0, _SOR.LOCAL_FORWARD_SWEEP | start)
             matrix.mult(x, level.residual)
             level.residual.aypx(-1, b)
             level.restriction.mult(level.residual, below.b)
             self(below.b, below.x, depth + 1)
+            if depth and not (self._coarsest and depth + 2 == len(self._matrices)):
+                self(below.b, below.x, depth + 1, again=True)  # these levels cost next to nothing
             level.interpolation.multAdd(below.x, x, x)
             matrix.SOR(b, x, 1.0, _SOR.LOCAL_BACKWARD_SWEEP)
         elif self._coarsest:
             x.array[:] = self._coarsest(linalg.values_of(b))
         else:
-            matrix.SOR(b, x, 1.0, _SOR.LOCAL_SYMMETRIC_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+            matrix.SOR(b, x, 1.0, _SOR.LOCAL_SYMMETRIC_SWEEP | start)
 
 
 def _interpolation(matrix: PETSc.Mat, weak: float) -> PETSc.Mat | None:
@@ -117,11 +125,14 @@ def _interpolation(matrix: PETSc.Mat, weak: float) -> PETSc.Mat | None:
     That needs no communication; GAMG's set-up takes twice as long, and does not speed up on two ranks.
     """
     from pyamg.aggregation import standard_aggregation
-    from pyamg.strength import symmetric_strength_of_connection
 
     comm, own = matrix.comm.tompi4py(), linalg.to_rows(matrix.getDiagonalBlock())
     own.indptr, own.indices = own.indptr.astype(np.int32, copy=False), own.indices.astype(np.int32, copy=False)
-    groups = standard_aggregation(symmetric_strength_of_connection(own, weak))[0] if own.nnz else own
+    diagonal = own.diagonal()
+    roots = np.sqrt(diagonal)
+    own.data *= np.abs(own.data) >= np.repeat(weak * roots, np.diff(own.indptr)) * roots.take(own.indices)
+    own.eliminate_zeros()
+    groups = standard_aggregation(own)[0] if own.nnz else own
     counts = comm.allgather(groups.shape[1] if groups.nnz else 0)
     if not 0 < sum(counts) < 0.8 * matrix.getSize()[0]:
         return None
@@ -129,8 +140,8 @@ def _interpolation(matrix: PETSc.Mat, weak: float) -> PETSc.Mat | None:
     constants = linalg.from_rows(comm, sp.csr_array(rows, (own.shape[0], sum(counts))), counts[comm.rank])
 
     # One Jacobi step, damped by the spectral radius, which a few power steps approach from below.
-    multiply, diagonal = linalg.multiplier(matrix), own.diagonal()
-    vector = np.random.default_rng(0).normal(size=len(diagonal)) / np.sqrt(diagonal)
+    multiply = linalg.multiplier(matrix)
+    vector = np.random.default_rng(0).normal(size=len(diagonal)) / roots
     for _ in range(6):
         previous, vector = vector, multiply(vector) / diagonal
     radius = 1.1 * parallel.dot(comm, vector, diagonal * vector) / parallel.dot(comm, previous, diagonal * vector)
