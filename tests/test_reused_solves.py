@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 
-from dolfrac.core import linalg, parallel
+import dolfrac
+from dolfrac.classical import kept_factors, multishift
+from dolfrac.classical.kept_factors import KeptFactors
+from dolfrac.core import checks, linalg, parallel
 from dolfrac.spaces.mesh_space import MeshSpace
 from dolfrac.systems.multigrid import Multigrid
 
@@ -21,3 +24,45 @@ def test_cycles_for_several_shifts_are_symmetric_and_independent():
         multiply = linalg.multiplier(space.combined(shift, 1))
         assert parallel.dot(WORLD, u, cycle(v)) == pytest.approx(parallel.dot(WORLD, v, cycle(u)))
         assert parallel.norm(WORLD, cycle(multiply(u)) - u) < 0.5 * parallel.norm(WORLD, u)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("count", [3, 20])
+def test_kept_factors_solve_from_the_third_load(count):
+    space, shifts = MeshSpace(mesh_of(*jittered_square(14))), np.geomspace(1e-7, 1e3, count)
+    kept, loads = KeptFactors(space), np.random.default_rng(WORLD.rank).normal(size=(4, len(space.order)))
+    assert kept.solve(loads[0], shifts) is None and kept.solve(loads[1], shifts) is None
+    for load in loads[2:]:
+        for shift, solution in zip(shifts, kept.solve(load, shifts), strict=True):
+            assert parallel.norm(WORLD, linalg.multiplier(space.combined(shift, 1))(solution) - load) < 1e-11
+    assert kept.solve(loads[0], 2 * shifts) is None
+
+
+def test_kept_factors_stay_within_the_budget_and_the_memory_limit(monkeypatch):
+    space = MeshSpace(mesh_of(*jittered_square(14)))
+
+    def sets_kept():
+        kept, load = KeptFactors(space), np.ones(len(space.order))
+        return sum([kept.solve(load, np.array([shift])) for _ in range(3)][-1] is not None for shift in range(1, 9))
+
+    assert sets_kept() == 8
+    monkeypatch.setattr(kept_factors, "BUDGET", 10**6)
+    assert 0 < sets_kept() <= 10**6 / (128 * linalg.nonzeros(space.mass) / 2) and sets_kept() < 8
+    monkeypatch.setattr(checks, "memory", lambda: 10**6)
+    assert sets_kept() == 0
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("s", [0.3, [0.1, 0.9]])
+def test_an_operator_gives_the_same_by_kept_factors(s, monkeypatch):
+    monkeypatch.setattr(multishift, "_SMALL", 0)
+    monkeypatch.setattr(multishift, "_KEPT_FROM", 0)
+    operator = dolfrac.SpectralOperator(mesh_of(*jittered_square(24)))
+
+    def solved(scale):
+        return np.array([u.x.array for u in np.ravel(operator.solve(lambda x: scale * (x[0] > x[1] ** 2), s))]) / scale
+
+    by_multigrid = solved(1.0)
+    solved(2.0)
+    monkeypatch.setattr(Multigrid, "cycle", None)
+    assert np.abs(solved(3.0) - by_multigrid).max() < 1e-6 * np.abs(by_multigrid).max()

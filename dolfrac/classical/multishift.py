@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
+from dolfrac.classical.kept_factors import KeptFactors
 from dolfrac.core import linalg, parallel
 from dolfrac.core.parallel import Array
 from dolfrac.core.progress import progress
@@ -21,6 +22,7 @@ from dolfrac.systems.solver import Workspace
 
 _MAX_ITERATIONS = 200
 _SMALL = 3000  # unknowns
+_KEPT_FROM = 10_000  # unknowns; with fewer, loading the compiled code of `KeptFactors` costs more than it saves
 
 
 def is_large(space: Space) -> bool:
@@ -41,7 +43,8 @@ class MultiShiftSolver:
     """Set up once for a space. All is collective.
 
     Attributes:
-        path: "multigrid", or "factorisations" where the space is small or multigrid has stalled on it.
+        path: How the last solve went: by "multigrid", or by "factorisations" where the space is small, multigrid
+            has stalled on it, or the shifts keep coming.
         iterations: The number of cycles in the last solve.
         error: The estimate of its relative L2 error.
     """
@@ -51,7 +54,8 @@ class MultiShiftSolver:
         self._lumped = linalg.diagonal(space.mass)  # its norm is within a small factor of the L2 norm
         self._least = 0.3  # the smallest eigenvalue seen of cycle times matrix, by which errors exceed corrections
         self._factors: dict[float, linalg.Map] = {}
-        self.path = "multigrid" if is_large(space) else "factorisations"
+        self._kept, self._iterative = KeptFactors(space), is_large(space)
+        self.path = "factorisations"
         self.iterations, self.error = 0, 0.0
 
     @cached_property
@@ -68,12 +72,15 @@ class MultiShiftSolver:
 
         With `residuals`, each residual is below `tol` too, so that the operator takes a sum back to f.
         """
-        self.iterations, self.error = 0, 0.0
-        if self.path == "multigrid":
+        self.path, self.iterations, self.error = "factorisations", 0, 0.0
+        if self._space.size > _KEPT_FROM and (solutions := self._kept.solve(load, shifts)) is not None:
+            return solutions
+        if self._iterative:
             try:
+                self.path = "multigrid"
                 return self._by_multigrid(load, shifts, weights, tol, residuals)
             except _StalledError:
-                self.path, self.error = "factorisations", 0.0
+                self.path, self.error, self._iterative = "factorisations", 0.0, False
         return np.array([self._factor(shift)(load) for shift in shifts.tolist()])
 
     def _factor(self, shift: float) -> linalg.Map:
