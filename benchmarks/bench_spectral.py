@@ -1,9 +1,10 @@
 """The default spectral solve against one Poisson solve, and against the methods in common use.
 
 Every time includes the set-up of its solver, and none the assembly of K and M. With --quick, the meshes
-have a tenth of their size.
+have a tenth of their size. --only chooses parts: poisson, rivals, reuse, scaling, orders, emulator and commands.
 """
 
+import argparse
 import math
 import subprocess
 import sys
@@ -20,16 +21,20 @@ TOL = 1e-6
 
 
 def assembled(dim, size):
-    mesh = (unstructured_disc if dim == 2 else unstructured_cube)(size)
-    problem = dolfrac.Problem(mesh, 0.5)
-    space = problem._space()
-    return space, space.stiffness, space.mass, space.load(problem._f)
+    from dolfrac.model.laplacian import FractionalLaplacian
+
+    laplacian = FractionalLaplacian((unstructured_disc if dim == 2 else unstructured_cube)(size), "spectral")
+    space = laplacian.space()
+    space.stiffness, space.mass  # noqa: B018
+    return laplacian, space, space.load(laplacian.function(1.0, "f", None))
 
 
-def ours(space, s):
+def ours(laplacian, load, s):
     """All that dolfrac.solve does after assembly: the spectrum, the y direction, and the solve."""
-    discretization = dolfrac.Extension()._on_space(dolfrac.Problem(space.mesh, s), space, TOL)
-    return dolfrac.Classical()._solve(discretization._system, TOL)
+    from dolfrac.systems.solver import Workspace
+
+    system = dolfrac.Extension().discretize(laplacian, s, TOL).system
+    return dolfrac.Classical().solve(system, load, TOL, Workspace())
 
 
 def gamg(matrix, load, rtol, pc="gamg"):
@@ -90,15 +95,15 @@ def sinc(space, s):
     return poles, factor * step * poles ** (1 - s)
 
 
-def race(dim, size):
+def race(dim, size, rivals):
     from dolfrac.core import parallel
 
-    space, K, _, load = assembled(dim, size)
-    found = {"unknowns": space.size, "poisson": timed(lambda: gamg(K, load, 1e-8), 2)[0]}
+    laplacian, space, load = assembled(dim, size)
+    found = {"unknowns": space.size, "poisson": timed(lambda: gamg(space.stiffness, load, 1e-8), 2)[0]}
     for s in (0.25, 0.75):
-        seconds, result = timed(lambda s=s: ours(space, s), 2)
+        seconds, result = timed(lambda s=s: ours(laplacian, load, s), 2)
         found[s] = {"ours": seconds, "iterations": result.report["classical"]["iterations"]}
-        for rival in (aaa, sinc):
+        for rival in (aaa, sinc) if rivals else ():
             poles, residues = rival(space, s)  # not timed
             seconds, u = timed(lambda p=poles, r=residues: by_poles(space, load, p, r))
             distance = parallel.norm(space.comm, u - result.trace) / parallel.norm(space.comm, u)
@@ -108,8 +113,8 @@ def race(dim, size):
 
 
 def alone(size):
-    space = assembled(2, size)[0]
-    seconds, iterations = timed(lambda: ours(space, 0.25).report["classical"]["iterations"], 6)
+    laplacian, _, load = assembled(2, size)
+    seconds, iterations = timed(lambda: ours(laplacian, load, 0.25).report["classical"]["iterations"], 6)
     return {"seconds": seconds, "iterations": iterations, "memory": peak_bytes()}
 
 
@@ -121,9 +126,28 @@ def orders(size):
     )[0]
 
 
+def further_loads(size, s):
+    """The seconds of each of ten solves, with their loads, for independent random values of f at the nodes."""
+    from dolfinx import fem
+
+    def seconds(unknowns, count):
+        operator, rng = dolfrac.SpectralOperator(unstructured_disc(unknowns), s), np.random.default_rng(0)
+        f, found = fem.Function(operator.V), []
+        for _ in range(count):
+            f.x.array[:] = rng.normal(size=len(f.x.array))
+            found.append(timed(lambda: operator.solve(f))[0])
+        return found
+
+    seconds(4000, 1)  # so that imports and compiled forms do not count against the first
+    before = peak_bytes()
+    return seconds(size, 10), peak_bytes() - before
+
+
 def emulator(size):
     problem = dolfrac.Problem(unstructured_disc(size), 0.25)
-    return dolfrac.solve(problem, solver=dolfrac.Schrodinger()).report
+    report = dolfrac.solve(problem, solver=dolfrac.Schrodinger()).report
+    _, space, load = assembled(2, size)
+    return report, timed(lambda: gamg(space.stiffness, load, 1e-8), 2)[0]
 
 
 def command_line():
@@ -135,27 +159,31 @@ def command_line():
     ]
 
 
-def main():
-    unit = 25_000 if "--quick" in sys.argv else 250_000
-    races = {}
+def show_races(unit, rivals):
     for dim, size in ((2, unit), (2, 4 * unit), (3, unit)):
-        races[dim, size] = found = isolated(race, dim, size)
+        found = isolated(race, dim, size, rivals)
         print(f"{dim}D, {found['unknowns']} unknowns; Poisson by CG with GAMG takes {found['poisson']:.2f} s")
         for s in ("0.25", "0.75"):
             each = found[s]
-            show(
-                f"s = {s}: ours ({each['ours']:.2f} s, {each['iterations']} cycles) over Poisson",
-                each["ours"] / found["poisson"],
-                4,
-            )
-            for rival, target in (("aaa", 2), ("sinc", 10)):
-                show(
-                    f"          {rival} ({each[rival][1]} poles) over ours",
-                    each[rival][0] / each["ours"],
-                    target,
-                    at_most=False,
-                )
+            label = f"s = {s}: ours ({each['ours']:.2f} s, {each['iterations']} cycles) over Poisson"
+            show(label, each["ours"] / found["poisson"], 2)
+            for rival, target in (("aaa", 2), ("sinc", 10)) if rivals else ():
+                label = f"          {rival} ({each[rival][1]} poles) over ours"
+                show(label, each[rival][0] / each["ours"], target, at_most=False)
 
+
+def show_reuse(_unit):
+    for s in (0.25, 0.75):
+        (first, second, third, *further), memory = isolated(further_loads, 50_000, s)
+        print(f"One operator, 2D, 50000 unknowns, s = {s}; the first f takes {first:.2f} s")
+        show("the second f over the first", second / first, 1)
+        show("the third, which factorises, over the first", third / first)
+        show("each further f over the first", np.mean(further) / first, 1 / 3)
+        show("all ten over ten times the first", (first + second + third + sum(further)) / (10 * first), 1)
+        show("growth of the peak memory, GB", memory / 1e9, 1.07)
+
+
+def show_scaling(unit):
     print("2D, s = 0.25")
     small, large = isolated(alone, 4 * unit // 10), isolated(alone, 4 * unit)
     show("time over that of a tenth of the size", large["seconds"] / small["seconds"], 13)
@@ -166,20 +194,49 @@ def main():
     show("  the machine's limit: two halves side by side, with no MPI", large["seconds"] / halves)
     eight = isolated(alone, 4 * unit // 10, ranks=8)
     show("cycles on eight ranks over those on one", eight["iterations"] / small["iterations"], 1.3)
-    one, ten = isolated(orders, unit)
-    show("ten values of s over one", ten / one, 2)
-    report = isolated(emulator, unit)
-    found = report["schrodinger"]
-    show(
-        f"emulator, {found['qubits']} qubits, {found['lanczos_steps']} steps, over Poisson",
-        report["seconds"]["solve"] / races[2, unit]["poisson"],
-    )
 
+
+def show_orders(unit):
+    one, ten = isolated(orders, unit)
+    print(f"2D, {unit} unknowns")
+    show("ten values of s over one", ten / one, 2)
+
+
+def show_emulator(unit):
+    report, poisson = isolated(emulator, unit)
+    found = report["schrodinger"]
+    label = f"emulator, {found['qubits']} qubits, {found['lanczos_steps']} steps, over Poisson"
+    show(label, report["seconds"]["solve"] / poisson)
+
+
+def show_commands(_unit):
     print("Command line")
     for label, seconds, target in zip(
         ("--help, seconds", "a small solve, seconds"), command_line(), (0.3, 2), strict=True
     ):
         show(label, seconds, target)
+
+
+PARTS = {
+    "reuse": show_reuse,
+    "scaling": show_scaling,
+    "orders": show_orders,
+    "emulator": show_emulator,
+    "commands": show_commands,
+}
+
+
+def main():
+    parser, names = argparse.ArgumentParser(description=__doc__), ["poisson", "rivals", *PARTS]
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    arguments = parser.parse_args()
+    unit = 25_000 if arguments.quick else 250_000
+    if {"poisson", "rivals"} & set(arguments.only):
+        show_races(unit, "rivals" in arguments.only)
+    for name, part in PARTS.items():
+        if name in arguments.only:
+            part(unit)
 
 
 if __name__ == "__main__":
