@@ -8,8 +8,8 @@ Linear Systems, chapter 4.
 import numpy as np
 import scipy.sparse as sp
 
+from dolfrac.core.compiled import WIDTH, kernel, load, store
 from dolfrac.core.parallel import Array
-from dolfrac.integral.compiled import WIDTH, kernel, load, store
 
 
 class Pattern:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
+from dolfrac.core.compiled import lean_kernel
 from dolfrac.core.parallel import Array
-from dolfrac.integral.compiled import lean_kernel
 
 MAX_POINTS = 16
 _PANELS, _PANEL_WIDTH, _DEGREE = 80, 0.5, 15

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfrac.core.parallel import Array
-from dolfrac.integral.compiled import (
+from dolfrac.core.compiled import (
     WIDTH,
     at_least,
     kernel,
@@ -23,6 +22,7 @@ from dolfrac.integral.compiled import (
     power,
     store,
 )
+from dolfrac.core.parallel import Array
 from dolfrac.integral.hats import Hats, normalisation
 
 MAX_ORDER = 16

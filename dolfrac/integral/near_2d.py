@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
+from dolfrac.core.compiled import WIDTH, kernel, load, power, store
 from dolfrac.core.parallel import Array
 from dolfrac.integral import edges as pairs
-from dolfrac.integral.compiled import WIDTH, kernel, load, power, store
 from dolfrac.integral.hats import Hats
 
 _MAX_POINTS = pairs.MAX_POINTS
