@@ -53,7 +53,7 @@ class Box:
             raise InputError(f"A side of this box may have up to {most:,} cells, not {max(self._cells):,}. Use fewer.")
         self._comm = comm
         self._placement = Placement()
-        self._halved: tuple[dolfinx.mesh.Mesh, Placement] | None = None
+        self._simplicial: tuple[dolfinx.mesh.Mesh, Placement] | None = None
 
     @property
     def bounds(self) -> tuple[tuple[float, float], ...]:
@@ -92,25 +92,26 @@ class Box:
             )
 
     @property
-    def halved_mesh(self) -> dolfinx.mesh.Mesh:
-        """The mesh of a rectangle with each cell halved. It is made directly, since boxes can be large."""
-        if self._halved and not self._halved[1].moved():
-            return self._halved[0]
+    def simplicial_mesh(self) -> dolfinx.mesh.Mesh:
+        """The mesh with each cell cut into simplices. It is made directly, since boxes can be large."""
+        if self._simplicial and not self._simplicial[1].moved():
+            return self._simplicial[0]
         comm = parallel.persistent_comm(self.comm)
-        mesh = tensor_mesh(comm, [self.nodes(0), self.nodes(1)], halved=True)
-        made = mesh.topology.original_cell_index - 2 * parallel.own_slice(comm, math.prod(self.cells)).start
+        mesh = tensor_mesh(comm, [self.nodes(axis) for axis in range(self.dim)], simplices=True)
+        parts = np.array(reference.KUHN[self.dim])
+        made = mesh.topology.original_cell_index - len(parts) * parallel.own_slice(comm, math.prod(self.cells)).start
         box = weakref.proxy(self)  # no cycle, which would hold on to communicators
 
         def parents() -> tuple[dolfinx.mesh.Mesh, Array, Array]:
             whole = box.mesh
             return (
                 whole,
-                np.argsort(whole.topology.original_cell_index)[made // 2],
-                np.array(reference.HALVES)[made % 2],
+                np.argsort(whole.topology.original_cell_index)[made // len(parts)],
+                parts[made % len(parts)],
             )
 
         attach(mesh, Attachments(origin=Origin(parents), generation=1))
-        self._halved = mesh, Placement(mesh)
+        self._simplicial = mesh, Placement(mesh)
         return mesh
 
     def nodes(self, axis: int) -> Array:
@@ -118,16 +119,17 @@ class Box:
         return np.linspace(*self.bounds[axis], self.cells[axis] + 1)
 
 
-def tensor_mesh(comm: Comm, grids: Sequence[Array], halved: bool = False) -> dolfinx.mesh.Mesh:
+def tensor_mesh(comm: Comm, grids: Sequence[Array], simplices: bool = False) -> dolfinx.mesh.Mesh:
     """The product of one grid for each axis, with x1 slowest. Consecutive cells form a rank's slab. Collective."""
     nodes, counts = [len(grid) for grid in grids], [len(grid) - 1 for grid in grids]
     require_room(comm, math.prod(counts), len(grids), "Use fewer cells.")
     own_cells, own_nodes = (np.r_[parallel.own_slice(comm, math.prod(shape))] for shape in (counts, nodes))
     first = np.asarray(np.ravel_multi_index(np.unravel_index(own_cells, counts), nodes))
-    kind = ("interval", "quadrilateral", "hexahedron")[len(grids) - 1]
+    kind = reference.CUBES[len(grids)]
     cells = first[:, None] + np.ravel_multi_index(tuple(reference.nodes(kind, 1).astype(int).T), nodes)
-    if halved:
-        kind, cells = "triangle", cells[:, reference.HALVES].reshape(-1, 3)
+    if simplices:
+        kind = reference.SIMPLICES[len(grids) - 1]
+        cells = cells[:, reference.KUHN[len(grids)]].reshape(-1, len(grids) + 1)
     points = np.column_stack(
         [grid[index] for grid, index in zip(grids, np.unravel_index(own_nodes, nodes), strict=True)]
     )

@@ -14,7 +14,10 @@ from dolfrac.core.parallel import Array
 DIMENSION = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2}
 DIMENSION |= {"tetrahedron": 3, "hexahedron": 3, "prism": 3, "pyramid": 3}
 SIMPLICES = ("interval", "triangle", "tetrahedron")
+CUBES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 HALVES = [[0, 1, 3], [0, 3, 2]]  # of a quadrilateral
+# The simplices round the main diagonal of each of the CUBES.
+KUHN = {1: [[0, 1]], 2: HALVES, 3: [[0, a, a + b, 7] for a, b in itertools.permutations((1, 2, 4), 2)]}
 
 # The degree of the geometry, by the number of nodes. 8, 12, 20 and 32 nodes have none inside.
 DEGREE = {

@@ -14,6 +14,7 @@ from dolfrac.mesh import cells as reference
 from dolfrac.mesh.attachments import Attachments, Origin, attach, attachments, node_labels
 from dolfrac.mesh.cells import coordinate_count, geometry_element
 from dolfrac.mesh.distribute import create_mesh
+from dolfrac.mesh.quality import place
 from dolfrac.mesh.tags import marked, tag_members
 
 # A region keeps its whole mesh alive, so the id of that is not reused.
@@ -45,12 +46,15 @@ def _checksums(whole: Mesh, part: Mesh) -> tuple[int, int]:
 
 
 def simplicial(mesh: Mesh) -> Mesh:
-    """The mesh with straight cells, and each quadrilateral split along the diagonal from its first node."""
+    """The mesh with straight cells, quadrilaterals split along the diagonal from their first node, and
+    hexahedra into six tetrahedra. Collective."""
     kind, curved = mesh.topology.cell_name(), geometry_element(mesh).degree > 1
     if kind in reference.SIMPLICES and not curved:
         return mesh
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
     warnings = ("The integral operator needs straight cells, so the curved ones are straightened.",) * curved
+    if kind == "hexahedron":
+        return _derived(mesh, cells, "tetrahedron", 1, _tetrahedra(mesh, mesh.geometry.dofmaps[0][cells, :8]), warnings)
     if kind != "quadrilateral":
         return _derived(mesh, cells, kind, 1, np.arange(mesh.topology.dim + 1)[None], warnings)
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, :4]]
@@ -58,6 +62,32 @@ def simplicial(mesh: Mesh) -> Mesh:
     outside = (np.cross(a, b) * np.cross(b, c)).sum(axis=1) <= 1e-6 * (np.cross(b, c - a) ** 2).sum(axis=1)
     children = np.where(outside[:, None, None], [[0, 1, 2], [1, 3, 2]], reference.HALVES)
     return _derived(mesh, cells, "triangle", 1, children, warnings)
+
+
+def _tetrahedra(mesh: Mesh, vertices: Array) -> Array:
+    """Join each hexahedron's lowest-numbered vertex to the three faces opposite. Collective.
+
+    Every face is thus split from its own lowest-numbered vertex, so neighbours agree, on any rank.
+    """
+    labels = node_labels(mesh)[vertices]
+    apex, children = labels.argmin(axis=1), []
+    for across, along, other in ((1, 2, 4), (2, 4, 1), (4, 1, 2)):  # the bits of a vertex's number are its position
+        face = (apex ^ across)[:, None] ^ np.array([0, along, other, along | other])
+        start = face[np.arange(len(face)), np.take_along_axis(labels, face, axis=1).argmin(axis=1)]
+        children += [[apex, start, start ^ side, start ^ along ^ other] for side in (along, other)]
+    tetrahedra = np.transpose(children, (2, 0, 1))
+    corners = mesh.geometry.x[vertices[np.arange(len(vertices))[:, None, None], tetrahedra]]
+    volumes, unit = (
+        np.linalg.det(x[:, :, 1:] - x[:, :, :1]) for x in (corners, reference.nodes("hexahedron", 1)[tetrahedra])
+    )
+    shares = volumes / unit / (volumes / unit).sum(axis=1, keepdims=True)
+    with parallel.raise_on_all_ranks(mesh.comm):
+        if (bad := shares.min(axis=1) < 1e-6).any():
+            raise InputError(
+                f"The hexahedron near {place(corners[bad.argmax()].mean(axis=(0, 1)))} is too distorted to be split "
+                "into tetrahedra, as the integral operator needs. Refine the mesh, or mesh the domain with tetrahedra."
+            )
+    return tetrahedra
 
 
 def _derived(mesh: Mesh, cells: Array, kind: str, degree: int, children: Array, warnings: tuple[str, ...]) -> Mesh:

@@ -37,7 +37,7 @@ class MeshSpace(Space):
 
     Attributes:
         plain: Whether the matrices are the exact ones of the Laplacian.
-        split: Whether quadrilaterals were split.
+        split: Whether quadrilaterals or hexahedra were split.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class MeshSpace(Space):
         lumped: bool = False,
         zero_outside: bool = False,
     ) -> None:
-        """A Box has the plain Laplacian. `simplices` makes cells straight and splits quadrilaterals, and
+        """A Box has the plain Laplacian. `simplices` makes cells straight and simplices, and
         `lumped` gives finite differences."""
         self.box = box = domain if isinstance(domain, Box) else None
         self.tensor_grid = TensorGrid(box, lumped) if box else None
@@ -59,12 +59,12 @@ class MeshSpace(Space):
         self.zero_outside = zero_outside
         if box:
             box.require_unmoved()
-            self.split = simplices and box.dim == 2
-            self.mesh = box.halved_mesh if self.split else box.mesh
+            self.split = simplices and box.dim > 1
+            self.mesh = box.simplicial_mesh if self.split else box.mesh
         else:
             mesh: Any = domain
             seams = quality.check_mesh(mesh)
-            self.split = simplices and mesh.topology.cell_name() == "quadrilateral"
+            self.split = simplices and mesh.topology.cell_name() not in SIMPLICES
             self.mesh = simplicial(mesh) if simplices else mesh
             self.warnings = quality.with_seams(attachments(self.mesh).warnings, seams)
             self.fresh_warnings = quality.unsaid(self.warnings, attachments(mesh).warnings)
