@@ -1,13 +1,16 @@
 """The spectral operator's inverse, roughly. It preconditions the integral operator on any mesh."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from dolfrac.core import linalg
 from dolfrac.spaces.space import Space
+from dolfrac.systems.multigrid import Multigrid
 
 _POLE_RATIO = 100.0
+_FACTORISED = 3000  # unknowns; with more, one multigrid cycle stands for each solve
 
 
 def fractional_inverse(space: Space, s: float, potential: float = 0.0) -> linalg.Map:
@@ -21,8 +24,11 @@ def fractional_inverse(space: Space, s: float, potential: float = 0.0) -> linalg
     samples = np.geomspace(low, high, 8 * len(poles))[:, None]
     scales = poles / (poles**s + potential)
     weights = space.comm.bcast(nnls((samples**s + potential) * scales / (samples + poles), np.ones(len(samples)))[0])
-    terms = []
-    for pole, weight in zip(poles, weights * scales, strict=True):
-        if weight > 0:
-            terms.append((weight, linalg.factorised(space.combined(1, pole))))
+    large = space.size > _FACTORISED and space.dim > 1
+    inverse = Multigrid(space.stiffness, space.mass).cycle_for if large else partial(_factorised, space)
+    terms = [(weight / pole, inverse(1 / pole)) for pole, weight in zip(poles, weights * scales, strict=True) if weight]
     return lambda load: np.sum([weight * solve(load) for weight, solve in terms], axis=0)
+
+
+def _factorised(space: Space, shift: float) -> linalg.Map:
+    return linalg.factorised(space.combined(shift, 1))
