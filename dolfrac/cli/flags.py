@@ -157,6 +157,7 @@ class MethodFlags(LayerFlags):
     assembly: Annotated[str | None, Option(metavar="modes|cylinder", help="Decoupled in y, or the paper's matrix.")] = (
         None
     )
+    matrix: Annotated[str | None, Option(metavar="auto|dense|compressed", help="The nonlocal matrix.")] = None
 
     def build(self) -> "Method | None":
         """The method that --method names, or else the one that takes the other flags. None if there are none."""

@@ -1,6 +1,6 @@
 """Numba's settings, and `Lanes`: sixteen floats that compiled code treats as one number.
 
-The assembly's loops are too short, and libm's power too opaque, for the compiler to vectorise them itself.
+The nonlocal assembly's loops are too short, and libm's power too opaque, for the compiler to vectorise them itself.
 Lanes support + - * among themselves and with floats. Numba's cache does not notice changes to this file,
 so delete `__pycache__` after editing it.
 """
@@ -21,6 +21,11 @@ kernel: Any = numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
 # For those that allocate nothing: counting references to their arguments would cost more than their work.
 lean_kernel: Any = numba.njit(cache=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
 
+# For small ones in inner loops: passing their arrays would cost more than their work.
+inlined_kernel: Any = numba.njit(cache=True, error_model="numpy", fastmath={"contract"}, _nrt=False, forceinline=True)
+# For plain loops that the compiler may vectorise by reordering their sums.
+summing_kernel: Any = numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
+
 _FLOATS, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
 _FUSE = ("contract",)
 
@@ -37,8 +42,8 @@ def _constant(value: float) -> Any:
     return ir.Constant(_INTEGERS if isinstance(value, int) else _FLOATS, [value] * WIDTH)
 
 
-def _instruction(build: Callable[..., Any], result: Any = _LANES) -> Any:
-    """An intrinsic of two operands, each Lanes or a float that stands for sixteen equal ones."""
+def _instruction(build: Callable[..., Any], result: Any = _LANES, operands: int = 2) -> Any:
+    """An intrinsic of two or three operands, each Lanes or a float that stands for sixteen equal ones."""
 
     def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
         vectors = []
@@ -50,6 +55,8 @@ def _instruction(build: Callable[..., Any], result: Any = _LANES) -> Any:
             vectors.append(value)
         return build(builder, *vectors)
 
+    if operands == 3:
+        return intrinsic(lambda _context, a, b, c: (result(a, b, c), generate))
     return intrinsic(lambda _context, a, b: (result(a, b), generate))
 
 
@@ -67,8 +74,8 @@ def _polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
     return total
 
 
-def _power(builder: Any, x: Any, exponent: Any) -> Any:
-    """2^(exponent log2(x)) for positive x, to a few roundings."""
+def _power(builder: Any, x: Any, exponent: Any, offset: Any = None) -> Any:
+    """2^(exponent log2(x)) - offset for positive x, to a few roundings. An offset of 1 does not cancel."""
     shift = 2.0**52 + 1023  # adding it leaves a small whole number, with the exponent's bias, in the last bits
     bits = builder.bitcast(x, _INTEGERS)
     biased = builder.lshr(builder.add(bits, _constant(0x00095F619980C433)), _constant(52))
@@ -81,11 +88,16 @@ def _power(builder: Any, x: Any, exponent: Any) -> Any:
     scaled = builder.fmul(exponent, builder.fsub(octaves, _constant(shift)))
     whole = builder.fadd(builder.fadd(scaled, fraction), _constant(shift))
     rest = builder.fadd(builder.fsub(scaled, builder.fsub(whole, _constant(shift))), fraction)
-    result = _polynomial(builder, [math.log(2) ** k / math.factorial(k) for k in range(14)], rest)
-    return builder.fmul(result, builder.bitcast(builder.shl(builder.bitcast(whole, _INTEGERS), _constant(52)), _FLOATS))
+    growth = builder.fmul(
+        rest, _polynomial(builder, [math.log(2) ** k / math.factorial(k) for k in range(1, 14)], rest)
+    )
+    octave = builder.bitcast(builder.shl(builder.bitcast(whole, _INTEGERS), _constant(52)), _FLOATS)
+    base = octave if offset is None else builder.fsub(octave, offset)
+    return builder.fadd(builder.fmul(growth, octave, flags=_FUSE), base, flags=_FUSE)
 
 
 power = _instruction(_power)
+power_minus = _instruction(_power, operands=3)
 over_root = _instruction(lambda builder, a, b: builder.fdiv(a, _library(builder, "sqrt", b)))
 at_least = _instruction(
     lambda builder, a, b: builder.select(builder.fcmp_ordered(">=", a, b), _constant(1.0), _constant(0.0))

@@ -7,11 +7,13 @@ from contextlib import ExitStack, contextmanager
 
 from dolfrac.core.parallel import Comm
 
+type Advance = Callable[[float], None]
+
 _PATIENCE = 1.0  # seconds
 
 
 @contextmanager
-def progress(comm: Comm, label: str, total: float) -> Iterator[Callable[[float], None]]:
+def progress(comm: Comm, label: str, total: float) -> Iterator[Advance]:
     """Yield a function that takes the amount of work just done."""
     start, done, bar = time.monotonic(), 0.0, None
     visible = comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty()

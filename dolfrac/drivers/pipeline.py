@@ -12,7 +12,7 @@ from dolfrac.data.types import FunctionLike
 from dolfrac.drivers.prepared import PreparedOperator
 from dolfrac.extension.method import Extension
 from dolfrac.integral.method import Nonlocal
-from dolfrac.mesh.box import Domain, cell_dimension
+from dolfrac.mesh.box import Box, Domain
 from dolfrac.model.discretization import Discretization
 from dolfrac.model.laplacian import FractionalLaplacian, Kind
 from dolfrac.model.operator import Method
@@ -59,7 +59,7 @@ def solve(
 
     Args:
         problem: The domain, s, f and the operator.
-        method: By default `Extension()`, but `Nonlocal()` for the integral operator in 1D and 2D.
+        method: By default `Extension()`, but `Nonlocal()` for the integral operator, except on a Box in 3D.
         solver: `Classical()`, the default, or `Schrodinger()`.
         tol: Bounds the relative error of all but the mesh of the domain. If parameters that were
             fixed put it out of reach, a warning gives the error.
@@ -131,7 +131,7 @@ def _discretized(problem: Problem, laplacian: FractionalLaplacian, method: Metho
 
 
 def default_method(domain: Domain, kind: Kind) -> Method:
-    return Nonlocal() if kind == "integral" and cell_dimension(domain) < 3 else Extension()
+    return Nonlocal() if kind == "integral" and not (isinstance(domain, Box) and domain.dim > 2) else Extension()
 
 
 def checked_method(problem: Problem, method: Method | None, tol: float) -> Method:

@@ -56,8 +56,8 @@ class Extension(Layering):
             )
         if cell_dimension(laplacian.domain) > (3 if laplacian.box else 2):
             raise InputError(
-                "The integral operator is available on boxes in up to 3 dimensions, and on flat meshes in up "
-                "to 2. For this domain, use the spectral operator."
+                "The extension for the integral operator works on boxes in up to 3 dimensions, and on flat meshes in "
+                f"up to 2. For this domain, use the {'spectral operator' if laplacian.box else 'nonlocal method'}."
             )
         space = laplacian.mesh_space(simplices=not laplacian.box)
         enlarged = Enlarged(space, s)

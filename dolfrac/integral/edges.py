@@ -1,17 +1,19 @@
 """The integral of |x - y|^beta over two edges that are close, to rounding, at any angle and any lengths."""
 
 import math
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from dolfrac.core.compiled import lean_kernel
+from dolfrac.core.compiled import inlined_kernel, lean_kernel
 from dolfrac.core.parallel import Array
 
 MAX_POINTS = 16
 _PANELS, _PANEL_WIDTH, _DEGREE = 80, 0.5, 15
 
 
+@cache
 def gauss_rules() -> Array:
     """rules[n] holds the n Gauss points of (-1, 1), and their weights, which sum to 1."""
     rules = np.zeros((MAX_POINTS + 1, 2, MAX_POINTS))
@@ -26,6 +28,7 @@ def clearances(accuracy: float) -> Array:
     return np.cosh(-math.log(accuracy) / (2 * np.maximum(np.arange(MAX_POINTS + 1), 0.5)))
 
 
+@lru_cache(maxsize=4)
 def line_table(beta: float) -> Array:
     """Chebyshev series, panel by panel, of Q(u) = mean of (r / r_end)^beta along a line.
 
@@ -43,7 +46,7 @@ def line_table(beta: float) -> Array:
     return np.ascontiguousarray(np.linalg.solve(chebyshev.chebvander(nodes, _DEGREE), values.T).T)
 
 
-@lean_kernel
+@inlined_kernel
 def clearance(x: float, y: float, ex: float, ey: float, fx: float, fy: float) -> float:
     """The half-axis, in half-lengths, of the largest ellipse with the foci ±e that (x, y) ± f stays out of."""
     square = fx * fx + fy * fy

@@ -1,12 +1,13 @@
 """Entries between hats that lie apart: -C |x - y|^-(d + 2s), expanded in the moments of both hats.
 
 With q the root of the sum of their radii squared, over their distance, an expansion of order p errs by
-about (c q)^(p + 1). On a line c = sqrt(2) is a bound. In the plane, what is left out largely cancels over
-the directions, and c = 0.8 is measured to keep solutions well within `tol`.
-Multi-indices (a, b) are numbered by degree: (a + b)(a + b + 1)/2 + b.
+about (c q)^(p + 1). On a line c = sqrt(2) is a bound. In the plane and in space, what is left out largely
+cancels over the directions, and a hat has little mass near its rim; the smaller c there are measured to keep
+solutions well within `tol`.
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,9 @@ import numpy as np
 from dolfrac.core.compiled import (
     WIDTH,
     at_least,
+    inlined_kernel,
     kernel,
     largest_product,
-    lean_kernel,
     load,
     over_root,
     power,
@@ -24,16 +25,17 @@ from dolfrac.core.compiled import (
 )
 from dolfrac.core.parallel import Array
 from dolfrac.integral.hats import Hats, normalisation
+from dolfrac.integral.moments import Monomials, moments, monomial_numbers, monomials
+from dolfrac.integral.panels import Panels
 
-MAX_ORDER = 16
-_TERMS = (MAX_ORDER + 1) * (MAX_ORDER + 2) // 2
+# For each dimension: the highest order, the c above, and the largest q that is left to the expansion.
+_SETTINGS = {1: (16, math.sqrt(2), 0.38), 2: (16, 0.8, 0.38), 3: (16, 0.68, 0.78)}
 
 
 class Cloud(NamedTuple):
-    """Hats as the expansion sees them. moments[i, k] is the integral of hat ((x - centre) / radius)^k / k!."""
+    """Hats as the expansion sees them. Centres have three coordinates, and moments the radius as their scale."""
 
-    x: Array
-    y: Array
+    centres: Array
     radii: Array
     moments: Array
 
@@ -49,6 +51,8 @@ class Expansion(NamedTuple):
     factor: float
     accuracy: float  # of the closest entries
     near: float
+    order: int
+    aspect: float  # the largest radius^d / mass of a hat
 
 
 def expansion(hats: Hats, s: float, tol: float, size: float) -> Expansion:
@@ -56,128 +60,138 @@ def expansion(hats: Hats, s: float, tol: float, size: float) -> Expansion:
 
     A row nearly sums to zero, so an entry at the distance r must be good to tol (r / size)^(2s).
     """
+    order, factor, widest = _SETTINGS[hats.dim]
     closest = max(tol * min(1, 6 * float(np.median(hats.radii)) / size) ** (2 * s), 1e-16)
-    factor = math.sqrt(2) if hats.dim == 1 else 0.8
-    near = min(closest ** (1 / (MAX_ORDER + 1)) / factor, 0.38)
-    return Expansion(s, hats.dim, -normalisation(hats.dim, s), tol, size ** (2 * s), factor, closest, near)
+    near = min(closest ** (1 / (order + 1)) / factor, widest)
+    aspect = float((hats.radii**hats.dim / hats.masses).max())
+    return Expansion(
+        s, hats.dim, -normalisation(hats.dim, s), tol, size ** (2 * s), factor, closest, near, order, aspect
+    )
 
 
-def cloud(hats: Hats) -> Cloud:
-    owner, corners, volumes = hats.pieces
-    scaled = (corners - hats.centres.T[owner, None]) / hats.radii[owner, None, None]
-    moments = np.zeros((len(hats.nodes), _TERMS))
-    _add_moments(moments, owner, scaled, volumes)
-    return Cloud(hats.centres[0], hats.centres[1], hats.radii, moments)
+def cloud(hats: Hats, plan: Expansion) -> Cloud:
+    centres = np.pad(hats.centres, ((0, 0), (0, 3 - hats.dim)))
+    return Cloud(centres, hats.radii, moments(hats, hats.centres, hats.radii, plan.order))
+
+
+@cache
+def _products(dim: int, order: int) -> Array:
+    """The number of the product of two monomials."""
+    powers = monomials(dim, order).powers
+    return monomial_numbers(dim, order, powers[:, None] + powers).astype(np.uint16)
+
+
+def fill(out: Array, panels: Panels, hats: Cloud, plan: Expansion) -> Array:
+    """Set the entries of `panels`, and return those too near for that: their rows, columns and places in `out`."""
+    return _fill(out, panels, hats, plan, monomials(plan.dim, plan.order), _products(plan.dim, plan.order))
 
 
 @kernel
-def _add_moments(moments: Array, owner: Array, corners: Array, volumes: Array) -> None:
-    """The moments of degree n are the coefficients of a complete symmetric polynomial of the vertices."""
-    dim = corners.shape[1] - 1
-    series = np.empty(_TERMS)
-    for piece in range(len(owner)):
-        series[:] = 0
-        series[0] = 1
-        for vertex in range(-1, dim + 1):  # the hat's own vertex counts twice
-            x, y = corners[piece, max(vertex, 0), 0], corners[piece, max(vertex, 0), 1]
-            for n in range(1, MAX_ORDER + 1):
-                at = n * (n + 1) // 2
-                for b in range(n):
-                    series[at + b] += x * series[at - n + b]
-                    series[at + b + 1] += y * series[at - n + b]
-        factor = volumes[piece]
-        for n in range(MAX_ORDER + 1):
-            factor /= n + dim + 1
-            for k in range(n * (n + 1) // 2, (n + 1) * (n + 2) // 2):
-                moments[owner[piece], k] += factor * series[k]
+def _fill(out: Array, panels: Panels, hats: Cloud, plan: Expansion, basis: Monomials, products: Array) -> Array:
+    """Sixteen columns at a time, with one order for all."""
+    terms = len(basis.powers)
+    places, table, derivatives = np.empty((4, WIDTH)), np.empty((terms, WIDTH)), np.zeros((terms + 1, WIDTH))
+    found, members, near, count = np.empty((2, WIDTH)), np.empty(WIDTH, np.int64), np.empty((1024, 3), np.int64), 0
+    for panel in range(len(panels.first_rows)):
+        first, last = panels.first_rows[panel], panels.last_rows[panel]
+        start, width = panels.column_starts[panel], panels.column_starts[panel + 1] - panels.column_starts[panel]
+        for batch in range(0, width, WIDTH):
+            lanes, known = min(WIDTH, width - batch), 0
+            for lane in range(WIDTH):
+                j = members[lane] = panels.columns[start + batch + min(lane, lanes - 1)]
+                places[0, lane], places[1, lane], places[2, lane] = (
+                    hats.centres[j, 0],
+                    hats.centres[j, 1],
+                    hats.centres[j, 2],
+                )
+                places[3, lane] = hats.radii[j]
+            while count + WIDTH * (last - first) > len(near):
+                near = np.concatenate((near, near))
+            for i in range(first, last):
+                known = _expand(found, i, members, places, table, known, derivatives, hats, plan, basis, products)
+                at = panels.offsets[panel] + (i - first) * width + batch
+                for lane in range(lanes):
+                    j = members[lane]
+                    out[at + lane] = 0.0 if first <= j < i else found[0, lane]
+                    if found[1, lane] == 0 and not first <= j < i:
+                        near[count, 0], near[count, 1], near[count, 2] = i, j, at + lane
+                        count += 1
+    return near[:count].copy()
 
 
-def fill(out: Array, rows: Cloud, columns: Cloud, spans: Array, plan: Expansion) -> None:
-    """Set out[j, i] for the rows i in the ranges spans[j].
+@inlined_kernel
+def _expand(
+    found: Array,
+    i: int,
+    members: Array,
+    places: Array,
+    table: Array,
+    known: int,
+    derivatives: Array,
+    hats: Cloud,
+    plan: Expansion,
+    basis: Monomials,
+    products: Array,
+) -> int:
+    """Set found[0] to the entries of hat i with `members`, and found[1] to 1 where they are far enough for that.
 
-    Entries of the near field become 0, or stay as they are.
+    `table` has the first `known` moments of the members. More are fetched if needed, and their number is returned.
     """
-    count = len(rows.x)
-    table = np.zeros((-(-count // WIDTH), 3 + _TERMS, WIDTH))
-    for term, values in enumerate((rows.x, rows.y, rows.radii, *rows.moments.T)):
-        table[:, term] = np.pad(values, (0, -count % WIDTH), "edge").reshape(-1, WIDTH)
-    _fill(out, table, columns, spans, plan, np.zeros((_TERMS + 1, WIDTH)), np.zeros((_TERMS, WIDTH)))
+    exponent, radius, radii = plan.dim + 2 * plan.s, hats.radii[i], load(places, 3)
+    dx, dy = hats.centres[i, 0] - load(places, 0), hats.centres[i, 1] - load(places, 1)
+    dz = hats.centres[i, 2] - load(places, 2)
+    square, reach = dx * dx + dy * dy + dz * dz, radii * radii + radius * radius
+    far = at_least(plan.near * plan.near * square, reach)
+    square = square + (1.0 - far) * reach
+    inverse = over_root(far, square)
+    store(found, 1, far)
+    ratio = plan.factor * math.sqrt(largest_product(reach * inverse, inverse))
+    if ratio == 0:
+        return known
+    lead = power(square, -exponent / 2) * far
+    shortest = largest_product(inverse, 1.0) ** plan.dim / largest_product(lead, 1.0)  # to the power 2s
+    allowed = plan.tol * min(shortest / plan.scale, 1.0)
+    order, error = 2, ratio**3
+    while error > allowed and order < plan.order:
+        order, error = order + 1, error * ratio
+    counts = basis.counts
+    if known < counts[order + 1]:
+        for lane in range(WIDTH):
+            for a in range(known, counts[order + 1]):
+                table[a, lane] = hats.moments[members[lane], a]
+        known = counts[order + 1]
 
+    # The kernel's derivatives by Duan and Krasny's recurrence, with the radius of hat i as the unit of length.
+    step = radius * inverse * inverse
+    ux, uy, uz, uu = dx * step, dy * step, dz * step, radius * step
+    store(derivatives, 0, far)
+    for n in range(1, order + 1):
+        first, second = -(2 * n + exponent - 2) / n, -(n + exponent - 2) / n
+        for a in range(counts[n], counts[n + 1]):
+            p, x = basis.powers[a, 0], basis.lowered[a, 0]
+            q, y = basis.powers[a, 1], basis.lowered[a, 1]
+            once = (first * p) * ux * load(derivatives, x) + (first * q) * uy * load(derivatives, y)
+            twice = (second * (p * p - p)) * load(derivatives, basis.lowered[x, 0])
+            twice = twice + (second * (q * q - q)) * load(derivatives, basis.lowered[y, 1])
+            if plan.dim == 3:
+                r, z = basis.powers[a, 2], basis.lowered[a, 2]
+                once = once + (first * r) * uz * load(derivatives, z)
+                twice = twice + (second * (r * r - r)) * load(derivatives, basis.lowered[z, 2])
+            store(derivatives, a, once + uu * twice)
 
-@lean_kernel
-def _fill(
-    out: Array, table: Array, columns: Cloud, spans: Array, plan: Expansion, derivatives: Array, theirs: Array
-) -> None:
-    """Sixteen rows at a time, with one order for all. `table` has their x, y, radii and moments."""
-    exponent = plan.dim + 2 * plan.s
-    for j in range(len(spans)):
-        radius = columns.radii[j]
-        for span in range(spans.shape[1]):
-            low, high = spans[j, span, 0], spans[j, span, 1]
-            for batch in range(low // WIDTH, -(-high // WIDTH) if high > low else 0):
-                at = batch * (3 + _TERMS)
-                dx, dy, radii = load(table, at) - columns.x[j], load(table, at + 1) - columns.y[j], load(table, at + 2)
-                square, reach = dx * dx + dy * dy, radii * radii + radius * radius
-                far = at_least(plan.near * plan.near * square, reach)
-                square = square + (1.0 - far)
-                inverse = over_root(far, square)
-                ratio = plan.factor * math.sqrt(largest_product(reach * inverse, inverse))
-                if ratio == 0:
-                    continue
-                lead = power(square, -exponent / 2) * far
-                shortest = largest_product(inverse, 1.0) ** plan.dim / largest_product(lead, 1.0)  # to the power 2s
-                allowed = plan.tol * min(shortest / plan.scale, 1.0)
-                order, error = 2, ratio**3
-                while error > allowed and order < MAX_ORDER:
-                    order, error = order + 1, error * ratio
-
-                # Derivatives of the kernel at unit distance, by Duan and Krasny's recurrence. Row _TERMS is 0.
-                ux, uy, scale = dx * inverse, dy * inverse, far
-                store(derivatives, 0, far)
-                for n in range(1, order + 1):
-                    row, first, second = n * (n + 1) // 2, -(2 * n + exponent - 2) / n, -(n + exponent - 2) / n
-                    scale = scale * (-radius * inverse)
-                    for b in range(n + 1 if plan.dim == 2 else 1):
-                        a = n - b
-                        new = (first * a) * ux * load(derivatives, row - n + b if a else _TERMS)
-                        new = new + (first * b) * uy * load(derivatives, row - n + b - 1 if b else _TERMS)
-                        new = new + second * a * (a - 1) * load(derivatives, row - 2 * n + 1 + b if a > 1 else _TERMS)
-                        new = new + second * b * (b - 1) * load(derivatives, row - 2 * n - 1 + b if b > 1 else _TERMS)
-                        store(derivatives, row + b, new)
-                        store(theirs, row + b, scale * columns.moments[j, row + b])
-
-                # Moments of degree 1 vanish, because the centres are centres of mass.
-                total = 0.0 * far
-                for n in range(order, -1, -1):
-                    total = total * (radii * inverse)
-                    for b in range(0 if n == 1 else n + 1 if plan.dim == 2 else 1):
-                        own = n * (n + 1) // 2 + b
-                        part = load(derivatives, own) * columns.moments[j, 0]
-                        for m in range(2, order - n + 1):
-                            both, other = (n + m) * (n + m + 1) // 2 + b, m * (m + 1) // 2
-                            for c in range(m + 1 if plan.dim == 2 else 1):
-                                part = part + load(derivatives, both + c) * load(theirs, other + c)
-                        total = total + part * load(table, at + 3 + own)
-                store(theirs, 0, plan.constant * lead * total)
-                for i in range(max(low, batch * WIDTH), min(high, (batch + 1) * WIDTH)):
-                    out[j, i] = theirs[0, i - batch * WIDTH]
-
-
-@kernel
-def near_pairs(hats: Cloud, rows: Array, spans: Array, near: float) -> tuple[Array, Array]:
-    """The pattern, as CSR, of the near field of each of `rows` among the columns in its ranges `spans`."""
-    starts, found, count = np.zeros(len(rows) + 1, np.int64), np.empty(len(hats.x), np.int64), 0
-    for at, i in enumerate(rows):
-        if count + len(hats.x) > len(found):
-            found = np.concatenate((found, found))
-        xi, yi, radius = hats.x[i], hats.y[i], hats.radii[i]
-        for span in spans[at]:
-            for j in range(span[0], span[1]):
-                # A slightly wider field than `fill` leaves out, so that rounding drops no pair between them.
-                if hats.radii[j] ** 2 + radius**2 > 0.999999 * near**2 * (
-                    (hats.x[j] - xi) ** 2 + (hats.y[j] - yi) ** 2
-                ):
-                    found[count] = j
-                    count += 1
-        starts[at + 1] = count
-    return starts, found[:count].copy()
+    # Moments of degree 1 vanish, because the centres are centres of mass. Two sums share the load of each moment.
+    total, unit, own = 0.0 * far, radii * (-1 / radius), hats.moments[i]
+    for n in range(order, -1, -1):
+        total = total * unit
+        start, stop, last = np.uint64(counts[2]), np.uint64(counts[order - n + 1]), counts[n + 1] - 1
+        for a in range(counts[n], last + 1 if n != 1 else 0, 2):
+            one, other = products[a], products[min(a + 1, last)]
+            left, right = load(derivatives, a) * own[0], load(derivatives, min(a + 1, last)) * own[0]
+            for b in range(start, stop):
+                left = left + load(derivatives, one[b]) * own[b]
+                right = right + load(derivatives, other[b]) * own[b]
+            total = total + left * load(table, a)
+            if a < last:
+                total = total + right * load(table, a + 1)
+    store(found, 0, plan.constant * lead * total)
+    return known

@@ -1,23 +1,50 @@
 """The `Nonlocal` method."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
+from dolfrac.core import checks
 from dolfrac.core.errors import InputError
-from dolfrac.mesh.box import cell_dimension
 from dolfrac.model.laplacian import FractionalLaplacian, Kind
 from dolfrac.model.operator import DiscreteOperator
+from dolfrac.spaces.mesh_space import MeshSpace
+
+if TYPE_CHECKING:
+    from dolfrac.integral.reordered import ReorderedSystem
+    from dolfrac.integral.toeplitz import ToeplitzSystem
 
 
-@dataclass(frozen=True)
+# Up to these sizes the dense matrix is the quicker, by the dimension.
+_DENSE = {1: 1000, 2: 1500, 3: 2500}
+
+
+@dataclass(frozen=True, kw_only=True)
 class Nonlocal:
-    """P1 elements for the integral operator's own bilinear form, on intervals and triangles.
+    """P1 elements for the integral operator's own bilinear form, on intervals, triangles and tetrahedra.
 
-    Quadrilaterals are split. The matrix is dense; on a Box it is Toeplitz, and is applied by FFT.
+    The form is C/2 times the double integral over all space of (u(x) - u(y)) (v(x) - v(y)) / |x - y|^(d + 2s).
+    Quadrilaterals and hexahedra are split.
+
+    Args:
+        matrix: How its matrix is held. "dense" stores all N^2 entries. "compressed" keeps `tol` in time and
+            memory proportional to N. "auto" takes the quicker of the two; on a Box it takes neither, as the
+            matrix is then Toeplitz and is applied by FFT.
+
+    Example:
+        >>> import dolfrac
+        >>> problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 400), 0.5, operator="integral")
+        >>> solution = dolfrac.solve(problem, dolfrac.Nonlocal(matrix="compressed"))
+        >>> print(solution([[0]]).round(2))
+        [1.]
     """
+
+    matrix: str = "auto"
 
     name: ClassVar[str] = "nonlocal"
     kinds: ClassVar[tuple[Kind, ...]] = ("integral",)
+
+    def __post_init__(self) -> None:
+        checks.choice("matrix", self.matrix, ("auto", "dense", "compressed"))
 
     def suits(self, laplacian: FractionalLaplacian) -> bool:
         return laplacian.kind == "integral"
@@ -30,26 +57,33 @@ class Nonlocal:
                 "The nonlocal method discretises the integral operator, which is not the spectral one. "
                 "Use operator='integral' (--operator integral), or the extension method."
             )
-        if cell_dimension(laplacian.domain) > 2:
-            cure = "Use the extension method" if laplacian.box else "For this mesh, use the spectral operator"
-            raise InputError(f"The nonlocal method works on flat domains in one and two dimensions. {cure}.")
-        from dolfrac.integral import dense, toeplitz  # Numba
-
+        if laplacian.dim > 3:
+            raise InputError("The integral operator is available in up to 3 dimensions. Use the spectral operator.")
         space = laplacian.mesh_space(simplices=True)
-        if not space.box:
-            dense.require_room(space)
-        system: dense.DenseSystem | toeplitz.ToeplitzSystem
-        if space.box:
-            system = toeplitz.ToeplitzSystem(space, space.box, s, tol / 2)
-        else:
-            system = dense.DenseSystem(space, s, tol / 2)
+        matrix, system = self._system(space, s, tol / 2)
 
         cause = (
-            f"Cancellation on thin cells, or at s near 0 or 1, costs the nonlocal matrix about {system.rounding:.0e}"
+            f"Cancellation on thin cells, or at s near 0 or 1, costs the nonlocal matrix about {system.uncertainty:.0e}"
         )
-        cure = "Use cells of a better shape, or the extension method."
-        if not system.rounding < 1e-2:
-            raise InputError(f"{cause} of its accuracy, which would ruin it. {cure}")
-        warnings = (f"{cause} in relative accuracy, which misses tol={tol:g}. {cure}",) * bool(system.rounding > tol)
-        entry = {"matrix": "toeplitz" if space.box else "dense", "split_quadrilaterals": space.split}
+        cure = "Use cells of a better shape" + ", or the extension method" * bool(
+            space.box or space.mesh.topology.dim < 3
+        )
+        if not system.uncertainty < 1e-2:
+            raise InputError(f"{cause} of its accuracy, which would ruin it. {cure}.")
+        warnings = (f"{cause} in relative accuracy, which misses tol={tol:g}. {cure}.",) * bool(
+            system.uncertainty > tol
+        )
+        entry = {"matrix": matrix, "split_quadrilaterals": space.split}
         return DiscreteOperator(space=space, s=s, system=system, report={self.name: entry}, warnings=warnings)
+
+    def _system(self, space: MeshSpace, s: float, tol: float) -> "tuple[str, ReorderedSystem | ToeplitzSystem]":
+        from dolfrac.integral import dense, toeplitz  # Numba
+
+        if self.matrix == "auto" and space.box:
+            return "toeplitz", toeplitz.ToeplitzSystem(space, space.box, s, tol)
+        small = space.size <= _DENSE[space.mesh.topology.dim]
+        if self.matrix == "dense" or (self.matrix == "auto" and small and dense.fits(space)):
+            return "dense", dense.DenseSystem(space, s, tol)
+        from dolfrac.integral.compressed.system import CompressedSystem
+
+        return "compressed", CompressedSystem(space, s, tol)

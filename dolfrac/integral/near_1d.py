@@ -12,6 +12,8 @@ from numpy.polynomial import legendre
 from scipy.special import exprel
 
 from dolfrac.core.parallel import Array
+from dolfrac.core.progress import Advance
+from dolfrac.integral.far import Expansion
 from dolfrac.integral.hats import Hats, normalisation
 
 _T, _W = legendre.leggauss(12)
@@ -52,17 +54,15 @@ def potential(triples: Array, y: Array, s: float) -> Array:
     return result
 
 
-def entries(hats: Hats, s: float, _accuracy: float, rows: Array, starts: Array, columns: Array) -> tuple[Array, Array]:
-    """The entries of the CSR pattern (starts, columns) of `rows`, and the sums of their terms' sizes."""
-    owner, corners, _ = hats.pieces
-    neighbours = corners[np.argsort(owner, kind="stable"), 1, 0].reshape(-1, 2)
-    triples = np.sort(np.column_stack([neighbours, hats.points[hats.nodes, 0]]), axis=1)
-    first, second = np.repeat(rows, np.diff(starts)), columns
+def entries(hats: Hats, plan: Expansion, rows: Array, columns: Array, advance: Advance) -> tuple[Array, Array]:
+    """The entries of those pairs of hats, and what rounding may have cost each."""
+    triples = np.sort(hats.points[hats.cells.reshape(-1, 4)[:, [0, 1, 3]], 0], axis=1)
     values, sizes = np.empty((2, len(columns)))
     for at in range(0, len(columns), 5000):
         part = slice(at, at + 5000)
-        values[part], sizes[part] = _pairs(triples[first[part]], triples[second[part]], s)
-    return values, sizes
+        values[part], sizes[part] = _pairs(triples[rows[part]], triples[columns[part]], plan.s)
+    advance(1)
+    return values, np.finfo(float).eps * sizes
 
 
 def _pairs(a: Array, b: Array, s: float) -> tuple[Array, Array]:

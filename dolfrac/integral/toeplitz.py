@@ -9,27 +9,29 @@ import scipy.sparse as sp
 from dolfrac.core import checks, linalg, parallel
 from dolfrac.core.parallel import Array
 from dolfrac.integral import far, near_1d
+from dolfrac.integral.entries import Entries
 from dolfrac.integral.hats import Hats
-from dolfrac.integral.near import near_field
+from dolfrac.integral.panels import Panels
+from dolfrac.mesh import cells as reference
 from dolfrac.mesh.box import Box
 from dolfrac.spaces.mesh_space import MeshSpace
 from dolfrac.spaces.tensor_grid import TensorGrid
 from dolfrac.systems.preconditioners import fractional_inverse
 from dolfrac.systems.system import LinearSystem
 
-_CHUNK = 16_384
+_CHUNK = 4096
 
 
 class ToeplitzSystem(LinearSystem):
     """The matrix sits inside a circulant of about twice its size along each side.
 
     Attributes:
-        rounding: What cancellation in the entries may cost the solution, relative to it.
+        uncertainty: What cancellation in the entries may cost the solution, relative to it.
     """
 
     def __init__(self, space: MeshSpace, box: Box, s: float, tol: float) -> None:
         super().__init__(space.comm, space.order)
-        self._space, self._s = space, s
+        self._space, self._s, grid = space, s, TensorGrid(box)
         self._distributed_grid = distributed_grid = space.distributed_grid
         self._lengths = [scipy.fft.next_fast_len(2 * count, real=True) for count in box.cells]
         self._stencil, rounding = stencil(box, s, tol)
@@ -39,9 +41,7 @@ class ToeplitzSystem(LinearSystem):
             circulant = np.zeros(self._lengths)
             circulant[np.ix_(*(np.arange(1 - n, n) for n in distributed_grid.shape))] = self._stencil
             symbol = scipy.fft.rfftn(circulant).real
-        self.rounding = rounding / (
-            distributed_grid.tensor_grid.cell_volume * distributed_grid.tensor_grid.spectrum()[0] ** s
-        )
+        self.uncertainty = rounding / (grid.cell_volume * grid.spectrum()[0] ** s)
         symbol = symbol.reshape(len(symbol), -1)
         self._symbol = symbol[:, parallel.own_slice(self.comm, symbol.shape[1])].copy()
         self.matrix = linalg.shell(self.comm, len(space.order), self._multiply, self._rows)
@@ -78,43 +78,37 @@ class ToeplitzSystem(LinearSystem):
         return self.size**2
 
 
-def _patch(steps: Array, reach: list[int]) -> Hats:
+def _patch(steps: Array, reach: Array) -> Hats:
     """The hats of a uniform mesh, up to reach[k] cells from the origin along each axis, with x1 slowest."""
-    shape = [2 * count + 3 for count in reach]
+    shape = 2 * reach + 3
     index = np.indices(shape).reshape(len(shape), -1).T
-    first = np.flatnonzero((index < np.subtract(shape, 1)).all(axis=1))[:, None]
-    across = shape[-1]
-    cells = (
-        first + [0, 1] if len(shape) == 1 else np.vstack([first + [0, across, across + 1], first + [0, across + 1, 1]])
-    )
-    points = np.pad((index - np.add(reach, 1)) * steps, ((0, 0), (0, 2 - len(shape))))
-    return Hats(points, cells, np.flatnonzero(((index > 0) & (index < np.subtract(shape, 1))).all(axis=1)))
+    corners = np.ravel_multi_index(reference.nodes(reference.CUBES[len(shape)], 1).astype(int).T, shape)
+    cells = np.flatnonzero((index < shape - 1).all(axis=1))[:, None, None] + corners[reference.KUHN[len(shape)]]
+    inner = np.flatnonzero(((index > 0) & (index < shape - 1)).all(axis=1))
+    return Hats.on_mesh((index - reach - 1) * steps, cells.reshape(-1, len(shape) + 1), inner)
 
 
 def stencil(box: Box, s: float, tol: float) -> tuple[Array, float]:
     """The entry for every offset between two nodes, with 0 in the middle, and the rounding of their sum."""
-    steps = TensorGrid(box).steps
-    most = [count - 2 for count in box.cells]
-    one = _patch(steps, [0] * box.dim)
-    plan, hat = far.expansion(one, s, tol, max(high - low for low, high in box.bounds) / 2), far.cloud(one)
-    shape = [2 * count + 1 for count in most]
-    values = np.zeros(math.prod(shape))
-    copies = np.repeat(hat.radii, _CHUNK), np.repeat(hat.moments, _CHUNK, axis=0)
+    steps, most = TensorGrid(box).steps, np.subtract(box.cells, 2)
+    one, shape = _patch(steps, 0 * most), 2 * most + 1
+    plan = far.expansion(one, s, tol, max(high - low for low, high in box.bounds) / 2)
+    hat, values, near = far.cloud(one, plan), np.zeros(math.prod(shape)), []
+    copies = np.repeat(hat.radii, _CHUNK + 1), np.repeat(hat.moments, _CHUNK + 1, axis=0)
     for start in range(len(values) // 2, len(values), _CHUNK):  # the other half is its mirror image
         part = values[start : start + _CHUNK]
         offsets = (np.transpose(np.unravel_index(start + np.arange(len(part)), shape)) - most) * steps
-        x, y = np.pad(offsets, ((0, 0), (0, 2 - box.dim))).T + np.array([hat.x, hat.y])
-        rows = far.Cloud(x, y, *(copy[: len(part)] for copy in copies))
-        far.fill(part[None], rows, hat, np.array([[[0, len(part)]]]), plan)
+        cloud = far.Cloud(np.pad(offsets, ((1, 0), (0, 3 - box.dim))), *copies)
+        near.append(
+            start + far.fill(part, Panels.of([0], [1], [len(part)], 1 + np.arange(len(part))), cloud, plan)[:, 2]
+        )
 
-    reach = np.minimum(most, 1.5 * hat.radii[0] / plan.near / steps + 1).astype(int).tolist()
-    hats = _patch(steps, reach)
-    middle = len(hats.nodes) // 2
-    near = near_field(hats, far.cloud(hats), plan, np.array([middle]), np.array([[[middle, len(hats.nodes)]]]))
-    offsets = np.transpose(np.unravel_index(near.columns, [2 * count + 1 for count in reach])) - reach
-    values[np.ravel_multi_index(tuple((offsets + most).T), shape)] = near.values
-    values[: len(values) // 2] = values[: len(values) // 2 : -1]
-    return values.reshape(shape), float(np.linalg.norm(near.rounding))
+    places = np.concatenate(near)
+    offsets = np.transpose(np.unravel_index(places, shape)) - most
+    reach = np.abs(offsets).max(axis=0)
+    columns = np.ravel_multi_index(tuple((offsets + reach).T), 2 * reach + 1)
+    values[places], errors = Entries(_patch(steps, reach), plan).near(columns[0] + 0 * columns, columns, lambda _: None)
+    return (values + values[::-1]).reshape(shape), float(np.linalg.norm(errors))
 
 
 def _factored_symbol(box: Box, s: float, length: int) -> Array:

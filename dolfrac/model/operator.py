@@ -74,6 +74,8 @@ class Method(Protocol):
     Attributes:
         name: What reports and the command line call it.
         kinds: The operators that it is for.
+
+    A method whose operators have an `extension` in y says so with the attribute `has_extension = True`.
     """
 
     name: ClassVar[str]

@@ -6,6 +6,7 @@ from typing import ClassVar, Literal, Protocol, cast
 
 from dolfrac.core.report import Report
 from dolfrac.spaces.space import Values
+from dolfrac.systems.run import SchrodingerRun
 from dolfrac.systems.system import LinearSystem
 
 type SystemNeed = Literal["structure", "blocks", "matrix"]
@@ -27,7 +28,7 @@ class Result:
     coefficients: Callable[[], Values]
     report: Report = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
-    run: object = None
+    run: SchrodingerRun | None = None
 
 
 class Workspace:

@@ -1,0 +1,130 @@
+"""The compressed matrix as a linear system, with its rows shared out over the ranks.
+
+Its rows nearly sum to zero, so a relative error e in the far field would act as a potential of about e h^(-2s),
+which grows under refinement. The far field is therefore applied once to the constant at a higher degree, and the
+diagonal is corrected to give those row sums. What is left of the error weighs differences of u, as the form
+itself does, so it is below e times the form on every mesh, and the matrix stays positive definite.
+"""
+
+import itertools
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfrac.core import linalg, parallel
+from dolfrac.core.compiled import summing_kernel
+from dolfrac.core.parallel import Array
+from dolfrac.core.progress import progress
+from dolfrac.integral import far
+from dolfrac.integral.compressed import tree as trees
+from dolfrac.integral.compressed.blocks import Blocks
+from dolfrac.integral.compressed.multipole import Multipole
+from dolfrac.integral.entries import Entries
+from dolfrac.integral.panels import Panels
+from dolfrac.integral.reordered import ReorderedSystem, hats_of
+from dolfrac.spaces.mesh_space import MeshSpace
+
+_PART = {1: 50_000, 2: 30_000, 3: 25_000}  # rows whose stored entries are assembled together
+_WORK_SPACE = {1: 4e3, 2: 6e3, 3: 3e4}  # bytes for each of them
+
+
+class CompressedSystem(ReorderedSystem):
+    """Entries between close boxes of hats are stored, once for each pair, and all others are polynomials.
+
+    Attributes:
+        nbytes: The memory that the matrix takes on all ranks, with the work space of a product.
+    """
+
+    def __init__(self, space: MeshSpace, s: float, tol: float) -> None:
+        comm, hats = space.comm, hats_of(space)
+        tree = trees.build(hats)
+        hats, blocks = hats.subset(tree.order), Blocks(tree, s, tol, hats.extent)
+        # A row's closest entries cost the most to find, and the stored ones the most to apply.
+        costs = np.cumsum((blocks.last_rows - blocks.first_rows) / len(hats) + blocks.sizes / blocks.sizes.sum())
+        cuts = [0, *np.searchsorted(costs, 2 * np.arange(1, comm.size) / comm.size), len(costs)]
+        panels, edges = slice(*cuts[comm.rank : comm.rank + 2]), np.r_[blocks.first_rows, len(hats)][cuts]
+        self._own, self._counts = slice(*edges[comm.rank : comm.rank + 2]), np.diff(edges)
+        super().__init__(space, s, tree.order, self._own)
+        _require_room(comm, tree, blocks)
+
+        def far_field(degrees: Array) -> Multipole:
+            return Multipole(comm, tree, hats.subset(np.r_[self._own]), self._own, blocks.far[:, :2], degrees, s)
+
+        ones = np.ones(len(self.order))
+        row_sums = far_field(blocks.far[:, 3])(ones)
+        self._far_field = far_field(blocks.far[:, 2])
+        self._correction = row_sums - self._far_field(ones)
+
+        entries = Entries(hats, far.expansion(hats, s, tol, hats.extent))
+        with parallel.raise_on_all_ranks(comm), progress(comm, "Assembling", len(ones)) as advance:
+            self._panels = stored = blocks.panels(panels)
+            self._values = np.empty(stored.size)
+            parts = math.ceil(len(ones) / _PART[hats.dim])
+            ends = np.searchsorted(stored.first_rows, np.linspace(self._own.start, self._own.stop, parts + 1))
+            for first, last in itertools.pairwise(np.unique(ends)):
+                rows = stored.last_rows[last - 1] - stored.first_rows[first]
+                out = self._values[stored.offsets[first] : stored.offsets[last]]
+                entries.fill(out, stored.part(first, last), lambda share, rows=rows: advance(share * rows))  # type: ignore[misc]
+        self.uncertainty = parallel.max_over_ranks(comm, np.array([entries.uncertainty]))
+        self.nbytes = comm.allreduce(self._far_field.nbytes + sum(part.nbytes for part in (self._values, *stored)))
+        self.matrix = linalg.shell(comm, len(ones), self._multiply, self._rows)
+
+    def _multiply(self, x: Array) -> Array:
+        if self.comm.size == 1:
+            near = _stored_product(self._panels, self._values, x)
+        else:
+            whole, near = np.empty(self.size), np.empty(len(x))
+            self.comm.Allgatherv(x, [whole, self._counts])
+            self.comm.Reduce_scatter(_stored_product(self._panels, self._values, whole), near, self._counts)
+        return near + self._far_field(x) + self._correction * x
+
+    def _rows(self, chosen: Array | None) -> sp.csr_array:
+        """Each row is a product with a unit vector."""
+        if chosen is None:
+            what = f"Forming the compressed matrix of {self.size:,} unknowns"
+            linalg.require_room(self.comm, 40 * self.size**2 / self.comm.size, what, "dolfrac.solve never forms it.")
+        own = np.r_[self._own]
+        wanted = own if chosen is None else own[chosen]
+        rows = np.empty((len(wanted), self.size))
+        for rank, numbers in enumerate(self.comm.allgather(wanted)):
+            for k, number in enumerate(numbers):
+                row = self._multiply((own == number).astype(float))
+                self.comm.Gatherv(row, [rows[k], self._counts] if rank == self.comm.rank else None, rank)
+        return sp.csr_array(rows)
+
+
+def _require_room(comm: parallel.Comm, tree: trees.Tree, blocks: Blocks) -> None:
+    """Refuse a matrix that will not fit, with the moments for its row sums and the work space of its assembly."""
+    count, dim = len(tree.order), tree.cells.shape[1]
+    usual, higher = (math.comb(int(degree) + dim, dim) for degree in blocks.far[:, 2:].max(axis=0, initial=0))
+    shared = 8 * max(blocks.sizes.sum() * 1.05 + count * usual, count * higher) + 50 * len(blocks.far)
+    each = 24 * len(tree.starts) * higher + _WORK_SPACE[dim] * min(_PART[dim], count / comm.size)
+    what = f"The compressed nonlocal matrix of {count:,} unknowns"
+    linalg.require_room(comm, shared / comm.size + each, what, "Use a looser tol, a coarser mesh, or more machines.")
+
+
+@summing_kernel
+def _stored_product(panels: Panels, values: Array, x: Array) -> Array:
+    """(B + B') x, in one pass over B."""
+    widest = 0
+    for panel in range(len(panels.first_rows)):
+        widest = max(widest, panels.column_starts[panel + 1] - panels.column_starts[panel])
+    y, gathered, sums = np.zeros(len(x)), np.empty(widest), np.empty(widest)
+    for panel in range(len(panels.first_rows)):
+        columns, at = (
+            panels.columns[panels.column_starts[panel] : panels.column_starts[panel + 1]],
+            panels.offsets[panel],
+        )
+        for c in range(len(columns)):
+            gathered[c], sums[c] = x[columns[c]], 0.0
+        for i in range(panels.first_rows[panel], panels.last_rows[panel]):
+            row, total, weight = values[at : at + len(columns)], 0.0, x[i]
+            for c in range(len(row)):
+                total += row[c] * gathered[c]
+                sums[c] += row[c] * weight
+            y[i] += total
+            at += len(row)
+        for c in range(len(columns)):
+            y[columns[c]] += sums[c]
+    return y

@@ -1,0 +1,40 @@
+"""G between triangles: the double integral of Gamma(s + 1/2) / (4^(2 - s) pi^(3/2) Gamma(2 - s)) times
+-2 |x - y|^beta / beta, with beta = 1 - 2s.
+
+A hat's jumps integrate to 0, so a constant may be added to that kernel. Near s = 1/2 it is
+(|x - y|^beta - 1) / beta, whose limit is the logarithm.
+"""
+
+import math
+
+import numpy as np
+
+from dolfrac.core.parallel import Array
+from dolfrac.core.progress import Advance
+from dolfrac.integral import facets, triangles
+from dolfrac.integral.far import Expansion
+from dolfrac.integral.hats import Hats
+
+_LOGARITHMIC = 0.05  # below this |beta|, the constant is subtracted
+
+
+def entries(hats: Hats, plan: Expansion, rows: Array, columns: Array, advance: Advance) -> tuple[Array, Array]:
+    """The entries of those pairs of hats, and what rounding may have cost each."""
+    s, (corners, jumps) = plan.s, hats.jumps
+    areas = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1) / 2
+    # The terms of an entry cancel the more, the larger a jump is beside those of shapely cells.
+    steepness = abs(jumps.multiply((hats.radii**2 / hats.masses)[:, None])).max(axis=0).toarray() * areas
+    beta = 1 - 2 * s or 1e-30
+    kernel = triangles.Kernel(beta, float(abs(beta) < _LOGARITHMIC))
+    faces = triangles.faces(corners, areas, np.log(steepness.clip(1)))
+    # The rules' errors are well below their bounds, and add at random. This is measured to keep solutions within tol.
+    digits, errors = -math.log(max(8 * 4**s * plan.accuracy, 1e-15)), [np.finfo(float).eps]
+
+    def integrals(first: int, starts: Array, partners: Array) -> Array:
+        values, error = triangles.integrate(first, starts, partners, faces, kernel, digits, triangles.rules())
+        errors.append(error)
+        return values
+
+    values, sizes = facets.entries(hats, rows, columns, integrals, advance)
+    constant = -2 * math.gamma(s + 0.5) / (4 ** (2 - s) * math.pi**1.5 * math.gamma(2 - s))
+    return constant * values, max(errors) * abs(constant) * sizes
