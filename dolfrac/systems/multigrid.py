@@ -125,12 +125,15 @@ def _interpolation(matrix: PETSc.Mat, weak: float) -> PETSc.Mat | None:
     That needs no communication; GAMG's set-up takes twice as long, and does not speed up on two ranks.
     """
     from pyamg.aggregation import standard_aggregation
+    from pyamg.util.utils import scale_columns, scale_rows
 
     comm, own = matrix.comm.tompi4py(), linalg.to_rows(matrix.getDiagonalBlock())
     own.indptr, own.indices = own.indptr.astype(np.int32, copy=False), own.indices.astype(np.int32, copy=False)
     diagonal = own.diagonal()
     roots = np.sqrt(diagonal)
-    own.data *= np.abs(own.data) >= np.repeat(weak * roots, np.diff(own.indptr)) * roots.take(own.indices)
+    own.data = np.ascontiguousarray(own.data)  # it is changed in place, as fresh memory is slow
+    own = scale_columns(scale_rows(own, 1 / roots, copy=False), 1 / roots, copy=False)
+    own.data *= np.abs(own.data, out=own.data) >= weak
     own.eliminate_zeros()
     groups = standard_aggregation(own)[0] if own.nnz else own
     counts = comm.allgather(groups.shape[1] if groups.nnz else 0)
