@@ -1,7 +1,7 @@
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo test test-complex lint wheel-check lower-bounds benchmarks meshes
+.PHONY: setup demo test test-slow test-complex lint wheel-check lower-bounds benchmarks meshes
 
 setup: $(VENV)/ready
 
@@ -12,14 +12,19 @@ demo: setup
 	$(BIN)/python demos/lshape.py
 
 # MPICH and OpenMP spin while they wait, which is slow with more processes than cores.
-test: export OMP_NUM_THREADS := 1
-test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
-test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 100
+test test-slow: export OMP_NUM_THREADS := 1
+test test-slow: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+test test-slow: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 100
 
 test: setup
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
-	$(BIN)/mpiexec -n 2 $(BIN)/python -m pytest -q -m mpi
-	$(BIN)/mpiexec -n 3 $(BIN)/python -m pytest -q -m mpi
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal -m "not slow"
+	$(BIN)/mpiexec -n 2 $(BIN)/python -m pytest -q -m "mpi and not slow"
+	$(BIN)/mpiexec -n 3 $(BIN)/python -m pytest -q -m "mpi and not slow"
+
+test-slow: setup
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal -m slow
+	$(BIN)/mpiexec -n 2 $(BIN)/python -m pytest -q -m "mpi and slow"
+	$(BIN)/mpiexec -n 3 $(BIN)/python -m pytest -q -m "mpi and slow"
 
 .venv-complex/ready: pyproject.toml scripts/setup.sh
 	bash scripts/setup.sh .venv-complex complex
