@@ -102,26 +102,36 @@ def delaunay_mesh(name, points):
 
 def unstructured_cube(unknowns):
     """A tetrahedral mesh of the unit cube, by gmsh, with about that many interior nodes."""
+    return meshed_solid(
+        f"cube-{unknowns}", lambda shapes: shapes.addBox(0, 0, 0, 1, 1, 1), (0.58 / unknowns) ** (1 / 3)
+    )
+
+
+def unstructured_ball(unknowns):
+    """The same for the unit ball."""
+    return meshed_solid(f"ball-{unknowns}", lambda shapes: shapes.addSphere(0, 0, 0, 1), (2.3 / unknowns) ** (1 / 3))
+
+
+def meshed_solid(name, add_solid, size):
     from mpi4py import MPI
 
     import dolfrac
 
-    path = Path(__file__).parents[1] / "results" / "meshes" / f"cube-{unknowns}.msh"
+    path = Path(__file__).parents[1] / "results" / "meshes" / f"{name}.msh"
     if MPI.COMM_WORLD.rank == 0 and not path.exists():
         import gmsh
 
         path.parent.mkdir(parents=True, exist_ok=True)
         gmsh.initialize(readConfigFiles=False)
-        gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+        add_solid(gmsh.model.occ)
         gmsh.model.occ.synchronize()
-        size = (0.58 / unknowns) ** (1 / 3)
-        for name, value in {
+        for option, value in {
             "General.Verbosity": 1,
             "Mesh.MeshSizeMax": size,
             "Mesh.Algorithm3D": 10,
             "Mesh.Binary": 1,
         }.items():
-            gmsh.option.setNumber(name, value)
+            gmsh.option.setNumber(option, value)
         gmsh.model.mesh.generate(3)
         gmsh.write(str(path))
         gmsh.finalize()

@@ -190,10 +190,10 @@ def _close_pair(
         a, b = _rule(m, one, to_other, gap, wanted, rules), _rule(n, other, to_one, gap, wanted, rules)
         finest = size * (_FINEST if halvings < _MANY else _FINE)
         if (a >= 0 and b >= 0) or max(one, other) < finest or top + 8 > _STACK:
-            if a < 0 or b < 0:  # a rule of degree 8 across the singularity is good to about three digits
-                error += 1e-3 * weights[top] / whole * (max(one, other) / size) ** min(k.beta, 0.0)
-            a = a if a >= 0 else rules.by_degree[m, 8]
-            _enqueue(queues, stack, top, a, b if b >= 0 else rules.by_degree[n, 8], weights[top], place, k, rules)
+            if a < 0 or b < 0:  # two rules without a common point are good to about two digits even so
+                a, b = rules.by_degree[m, 6], rules.by_degree[n, 9]
+                error += 1e-2 * weights[top] / whole * (max(one, other) / size) ** min(k.beta, 0.0)
+            _enqueue(queues, stack, top, a, b, weights[top], place, k, rules)
             top -= 1
         else:
             _duplicate(stack, dims, top)
