@@ -17,7 +17,7 @@ _WIDEST = 15  # boxes further apart than this along an axis take the degree of t
 _STORED_COST = 48  # a stored entry costs as much as this many entries of a coupling
 _PANEL_ROWS = 128
 # What a truncation leaves out oscillates and is largest where hats have little mass, so a solution errs by far less.
-_GAIN = 100
+_GAIN = {1: 3, 2: 100, 3: 100}
 _EXTRA_DEGREES = {1: 10, 2: 6, 3: 4}  # beyond the digits of tol
 
 
@@ -37,8 +37,8 @@ class Blocks:
         degrees = np.empty((len(tree.sides), (_WIDEST + 1) ** dim, 2), np.int64)
         for level, (side, reach) in enumerate(zip(tree.sides, tree.reaches, strict=True)):
             errors = _truncation_errors(dim, float(reach), dim + 2 * s)
-            own = (errors > _GAIN * tol).sum(axis=1)
-            sums = (errors > _GAIN * tol * min(4 * side / size, 1) ** (2 * s)).sum(axis=1)
+            own = (errors > _GAIN[dim] * tol).sum(axis=1)
+            sums = (errors > _GAIN[dim] * tol * min(4 * side / size, 1) ** (2 * s)).sum(axis=1)
             degrees[level, :, 0] = np.where(own <= most, own, -1)
             degrees[level, :, 1] = sums.clip(own, min(most + 6, couplings.MAX_DEGREE[dim]))
         terms = np.array([math.comb(n + dim, dim) for n in range(most + 1)])
