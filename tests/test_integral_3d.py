@@ -68,7 +68,7 @@ def test_the_integrals_of_touching_triangles_are_the_sums_of_those_of_their_part
     np.testing.assert_allclose(summed, integrals(whole, beta)[0], rtol=1e-8)
 
 
-@pytest.mark.parametrize(("beta", "offset"), [(0.8, 0.0), (-0.9, 0.0), (0.01, 1.0), (1e-30, 1.0)])
+@pytest.mark.parametrize(("beta", "offset"), [(0.8, 0.0), (-0.9, 0.0), (0.01, 1.0), (1e-15, 1.0)])
 def test_separate_triangles_equal_a_rule_of_high_degree(beta, offset):
     corners = np.array([[[0, 0, 0], [1, 0, 0], [0, 1, 0]], [[0.1, 0.2, 0.6], [1, 0.4, 0.9], [0, 0.7, 1.5]]])
     points, weights = basix.make_quadrature(basix.CellType.triangle, 60)

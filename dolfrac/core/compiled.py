@@ -14,6 +14,7 @@ import numba
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from numpy.polynomial import Chebyshev, Polynomial
 
 WIDTH = 16
 
@@ -67,11 +68,32 @@ def _library(builder: Any, name: str, value: Any, result: Any = _FLOATS) -> Any:
     return builder.call(function, [value], fastmath=("nnan",))
 
 
+def _economised(taylor: list[float], low: float, high: float, degree: int) -> list[float]:
+    """The polynomial of that degree which is closest to a Taylor series on an interval."""
+    series = Polynomial(taylor).convert(kind=Chebyshev, domain=[low, high])
+    dropped = series - series.cutdeg(degree)
+    return (Polynomial(taylor) - dropped.convert(kind=Polynomial)).coef[: degree + 1].tolist()
+
+
+# log2(m) / z in z^2, for z = (m - 1) / (m + 1); and (2^x - 1) / x. Each in double and in single precision.
+_LOGARITHM, _ROUGH_LOGARITHM = (
+    _economised([2 / math.log(2) / k for k in range(1, 30, 2)], 0, 0.0295, n) for n in (7, 3)
+)
+_EXPONENTIAL, _ROUGH_EXPONENTIAL = (
+    _economised([math.log(2) ** k / math.factorial(k) for k in range(1, 18)], -0.5, 0.5, n) for n in (10, 5)
+)
+
+
 def _polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
-    total = _constant(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = builder.fadd(builder.fmul(total, x, flags=_FUSE), _constant(coefficient), flags=_FUSE)
-    return total
+    """Estrin's scheme: the processor would wait for each step of Horner's."""
+    terms = [ir.Constant(x.type, [coefficient] * WIDTH) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [builder.fadd(builder.fmul(high, x, flags=_FUSE), low, flags=_FUSE) for low, high in pairs] + terms[
+            len(terms) // 2 * 2 :
+        ]
+        x = builder.fmul(x, x)
+    return terms[0]
 
 
 def _power(builder: Any, x: Any, exponent: Any, offset: Any = None) -> Any:
@@ -82,21 +104,41 @@ def _power(builder: Any, x: Any, exponent: Any, offset: Any = None) -> Any:
     octave_bits = builder.shl(builder.sub(biased, _constant(1023)), _constant(52))
     mantissa = builder.bitcast(builder.sub(bits, octave_bits), _FLOATS)  # between 1/sqrt(2) and sqrt(2)
     z = builder.fdiv(builder.fsub(mantissa, _constant(1.0)), builder.fadd(mantissa, _constant(1.0)))
-    series = _polynomial(builder, [2 / math.log(2) / k for k in range(1, 22, 2)], builder.fmul(z, z))
+    series = _polynomial(builder, _LOGARITHM, builder.fmul(z, z))
     fraction = builder.fmul(builder.fmul(exponent, z), series)
     octaves = builder.bitcast(builder.or_(biased, _constant(0x4330000000000000)), _FLOATS)
     scaled = builder.fmul(exponent, builder.fsub(octaves, _constant(shift)))
     whole = builder.fadd(builder.fadd(scaled, fraction), _constant(shift))
     rest = builder.fadd(builder.fsub(scaled, builder.fsub(whole, _constant(shift))), fraction)
-    growth = builder.fmul(
-        rest, _polynomial(builder, [math.log(2) ** k / math.factorial(k) for k in range(1, 14)], rest)
-    )
+    growth = builder.fmul(rest, _polynomial(builder, _EXPONENTIAL, rest))
     octave = builder.bitcast(builder.shl(builder.bitcast(whole, _INTEGERS), _constant(52)), _FLOATS)
     base = octave if offset is None else builder.fsub(octave, offset)
     return builder.fadd(builder.fmul(growth, octave, flags=_FUSE), base, flags=_FUSE)
 
 
+def _rough_growth(builder: Any, x: Any, exponent: Any) -> Any:
+    """x^exponent - 1 by the same steps in single precision, for x within a few orders of magnitude of 1."""
+    singles, integers = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
+    one, shift = (ir.Constant(singles, [value] * WIDTH) for value in (1.0, 2.0**23 + 127))
+    root, width = (ir.Constant(integers, [value] * WIDTH) for value in (0x3F3504F3, 23))
+    bits = builder.bitcast(builder.fptrunc(x, singles), integers)
+    octaves = builder.ashr(builder.sub(bits, root), width)
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(octaves, width)), singles)
+    z = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
+    fraction = builder.fmul(z, _polynomial(builder, _ROUGH_LOGARITHM, builder.fmul(z, z)), flags=_FUSE)
+    logarithm = builder.fadd(fraction, builder.sitofp(octaves, singles), flags=_FUSE)
+    scaled = builder.fmul(builder.fptrunc(exponent, singles), logarithm)
+    whole = builder.fadd(scaled, shift)
+    rest = builder.fsub(scaled, builder.fsub(whole, shift))
+    growth = builder.fmul(rest, _polynomial(builder, _ROUGH_EXPONENTIAL, rest))
+    octave = builder.bitcast(builder.shl(builder.bitcast(whole, integers), width), singles)
+    return builder.fpext(
+        builder.fadd(builder.fmul(growth, octave, flags=_FUSE), builder.fsub(octave, one), flags=_FUSE), _FLOATS
+    )
+
+
 power = _instruction(_power)
+rough_growth = _instruction(_rough_growth)
 power_minus = _instruction(_power, operands=3)
 over_root = _instruction(lambda builder, a, b: builder.fdiv(a, _library(builder, "sqrt", b)))
 at_least = _instruction(

@@ -13,7 +13,7 @@ from dolfrac.core.parallel import Array
 from dolfrac.core.progress import Advance
 from dolfrac.integral.hats import Hats
 
-_PAIRS = 500_000  # of facets, held at once
+_PAIRS = 2_000_000  # of facets, held at once
 
 type _Sparse = tuple[Array, Array, Array]
 type Integrals = Callable[[int, Array, Array], Array]

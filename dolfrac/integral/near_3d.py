@@ -24,7 +24,7 @@ def entries(hats: Hats, plan: Expansion, rows: Array, columns: Array, advance: A
     areas = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1) / 2
     # The terms of an entry cancel the more, the larger a jump is beside those of shapely cells.
     steepness = abs(jumps.multiply((hats.radii**2 / hats.masses)[:, None])).max(axis=0).toarray() * areas
-    beta = 1 - 2 * s or 1e-30
+    beta = 1 - 2 * s or 1e-15
     kernel = triangles.Kernel(beta, float(abs(beta) < _LOGARITHMIC))
     faces = triangles.faces(corners, areas, np.log(steepness.clip(1)))
     # The rules' errors are well below their bounds, and add at random. This is measured to keep solutions within tol.

@@ -16,7 +16,17 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
-from dolfrac.core.compiled import WIDTH, inlined_kernel, kernel, lean_kernel, load, power_minus, store
+from dolfrac.core.compiled import (
+    WIDTH,
+    inlined_kernel,
+    kernel,
+    lean_kernel,
+    load,
+    over_root,
+    power_minus,
+    rough_growth,
+    store,
+)
 from dolfrac.core.parallel import Array
 
 _DEGREES = ((0,), (3, 5, 7, 9, 11, 13, 15, 19, 23, 31), (2, 4, 5, 6, 8, 9, 10, 12, 14, 17, 20))  # by dimension
@@ -25,6 +35,7 @@ _MAX_POINTS = 79
 # taken _MANY halvings: the number grows without bound as two parallel triangles approach each other.
 _FINEST, _FINE, _MANY = 1e-6, 1 / 32, 1000
 _STACK = 256
+_ROUGH = 12.0  # digits; up to here the rules err by more than single precision does
 _STEPS = 32  # of a radius, in the table of degrees
 
 
@@ -55,7 +66,7 @@ class Rules(NamedTuple):
 
 
 class _Queues(NamedTuple):
-    """A queue for each pair of rules. A task is the offset between two simplices, their edges, and its weight."""
+    """One for each pair of rules and precision. A task is the offset of two simplices, their edges, and a weight."""
 
     tasks: Array
     places: Array
@@ -97,9 +108,9 @@ def integrate(
 
     It also returns the largest relative error of those that were too close for that.
     """
-    count = len(rules.sizes) ** 2
-    tasks, places = np.ones((count, 16, WIDTH)), np.zeros((count, WIDTH), np.int64)
-    queues = _Queues(tasks, places, np.zeros(count, np.int64), np.empty((3 * _MAX_POINTS, WIDTH)), np.zeros(starts[-1]))
+    count = 2 * len(rules.sizes) ** 2
+    tasks, places, waiting = np.ones((count, 16, WIDTH)), np.zeros((count, WIDTH), np.int64), np.zeros(count, np.int64)
+    queues = _Queues(tasks, places, waiting, np.empty((3 * _MAX_POINTS, WIDTH)), np.zeros(starts[-1]))
     stack, dims, weights = np.empty((_STACK, 2, 3, 3)), np.empty((_STACK, 2), np.int64), np.empty(_STACK)
     worst = 0.0
     for e in range(first, first + len(starts) - 1):
@@ -120,7 +131,7 @@ def integrate(
                 a = _rule(2, one, distance - other, distance - one - other, wanted, rules)
                 b = _rule(2, other, distance - one, distance - one - other, wanted, rules)
                 if a >= 0 and b >= 0:
-                    _enqueue(queues, stack, 0, a, b, weight, at, k, rules)
+                    _enqueue(queues, stack, 0, _queue(a, b, wanted, rules), weight, at, k, rules)
                     continue
             dims[0, 0], dims[0, 1], weights[0] = 2, 2, weight
             worst = max(worst, _close_pair(queues, stack, dims, weights, at, wanted, min(one, other), k, rules))
@@ -141,7 +152,7 @@ def _rule(dim: int, radius: float, from_centre: float, gap: float, digits: float
     return rules.by_degree[dim, int(min(max(degree, 0), 32))]
 
 
-@lean_kernel
+@inlined_kernel
 def _close_pair(
     queues: _Queues,
     stack: Array,
@@ -193,7 +204,7 @@ def _close_pair(
             if a < 0 or b < 0:  # two rules without a common point are good to about two digits even so
                 a, b = rules.by_degree[m, 6], rules.by_degree[n, 9]
                 error += 1e-2 * weights[top] / whole * (max(one, other) / size) ** min(k.beta, 0.0)
-            _enqueue(queues, stack, top, a, b, weights[top], place, k, rules)
+            _enqueue(queues, stack, top, _queue(a, b, digits, rules), weights[top], place, k, rules)
             top -= 1
         else:
             _duplicate(stack, dims, top)
@@ -272,7 +283,7 @@ def _separation(stack: Array, top: int, m: int, n: int) -> tuple[float, float, f
     ax, ay, az, one = _ball(stack, top, 0, m)
     bx, by, bz, other = _ball(stack, top, 1, n)
     x, y, z, to_other, to_one, gap = bx - ax, by - ay, bz - az, 0.0, 0.0, 0.0
-    for _ in range(8):
+    for _ in range(5):
         square = x * x + y * y + z * z
         if square == 0:
             break
@@ -281,7 +292,7 @@ def _separation(stack: Array, top: int, m: int, n: int) -> tuple[float, float, f
         gap = max(gap, -(back + front) * inverse)
         to_other = max(to_other, -(back + ax * x + ay * y + az * z) * inverse)
         to_one = max(to_one, (bx * x + by * y + bz * z - front) * inverse)
-        if gap * inverse > 0.8:
+        if gap * inverse > 0.6:
             break
         dx, dy = stack[top, 1, j, 0] - stack[top, 0, i, 0] - x, stack[top, 1, j, 1] - stack[top, 0, i, 1] - y
         dz = stack[top, 1, j, 2] - stack[top, 0, i, 2] - z
@@ -291,10 +302,14 @@ def _separation(stack: Array, top: int, m: int, n: int) -> tuple[float, float, f
 
 
 @inlined_kernel
+def _queue(a: int, b: int, digits: float, rules: Rules) -> int:
+    return 2 * (a * len(rules.sizes) + b) + (digits <= _ROUGH)
+
+
+@inlined_kernel
 def _enqueue(
-    queues: _Queues, stack: Array, top: int, a: int, b: int, weight: float, place: int, k: Kernel, rules: Rules
+    queues: _Queues, stack: Array, top: int, queue: int, weight: float, place: int, k: Kernel, rules: Rules
 ) -> None:
-    queue = a * len(rules.sizes) + b
     lane = queues.waiting[queue]
     for axis in range(3):
         queues.tasks[queue, axis, lane] = stack[top, 1, 0, axis] - stack[top, 0, 0, axis]
@@ -310,27 +325,32 @@ def _enqueue(
 
 @lean_kernel
 def _serve(queues: _Queues, queue: int, k: Kernel, rules: Rules) -> None:
-    a, b, at, tasks, points = (
-        queue // len(rules.sizes),
-        queue % len(rules.sizes),
-        16 * queue,
-        queues.tasks,
-        queues.points,
-    )
+    """Distances are taken relative to that between two inner points, so that their powers are near 1."""
+    a, b, rough = queue // 2 // len(rules.sizes), queue // 2 % len(rules.sizes), queue % 2
+    at, tasks, points = 16 * queue, queues.tasks, queues.points
+    square = 0.0 * load(tasks, at)
+    for axis in range(at, at + 3):
+        edges = load(tasks, axis + 9) + load(tasks, axis + 12) - load(tasks, axis + 3) - load(tasks, axis + 6)
+        between = load(tasks, axis) + edges * (1 / 3)
+        square = square + between * between
+    inverse = over_root(1.0, square)
     for j in range(rules.sizes[b]):
         for axis in range(3):
             point = load(tasks, at + axis) + rules.points[b, j, 0] * load(tasks, at + 9 + axis)
-            store(points, 3 * j + axis, point + rules.points[b, j, 1] * load(tasks, at + 12 + axis))
-    total = 0.0 * load(tasks, at)
+            store(points, 3 * j + axis, inverse * (point + rules.points[b, j, 1] * load(tasks, at + 12 + axis)))
+    mean = 0.0 * square
     for i in range(rules.sizes[a]):
-        u, v = rules.points[a, i, 0], rules.points[a, i, 1]
+        u, v = rules.points[a, i, 0] * inverse, rules.points[a, i, 1] * inverse
         x, y = u * load(tasks, at + 3) + v * load(tasks, at + 6), u * load(tasks, at + 4) + v * load(tasks, at + 7)
         z, part = u * load(tasks, at + 5) + v * load(tasks, at + 8), 0.0 * x
         for j in range(rules.sizes[b]):
             dx, dy, dz = load(points, 3 * j) - x, load(points, 3 * j + 1) - y, load(points, 3 * j + 2) - z
-            part = part + rules.points[b, j, 2] * power_minus(dx * dx + dy * dy + dz * dz, k.beta / 2, k.offset)
-        total = total + rules.points[a, i, 2] * part
-    store(points, 0, total * load(tasks, at + 15) * (1 / k.beta))
+            ratio = dx * dx + dy * dy + dz * dz
+            growth = rough_growth(ratio, k.beta / 2) if rough else power_minus(ratio, k.beta / 2, 1.0)
+            part = part + rules.points[b, j, 2] * growth
+        mean = mean + rules.points[a, i, 2] * part
+    lead = power_minus(square, k.beta / 2, k.offset)
+    store(points, 0, (lead + (lead + k.offset) * mean) * load(tasks, at + 15) * (1 / k.beta))
     for lane in range(queues.waiting[queue]):
         queues.out[queues.places[queue, lane]] += points[0, lane]
     queues.waiting[queue] = 0
