@@ -75,23 +75,18 @@ def _economised(taylor: list[float], low: float, high: float, degree: int) -> li
     return (Polynomial(taylor) - dropped.convert(kind=Polynomial)).coef[: degree + 1].tolist()
 
 
-# log2(m) / z in z^2, for z = (m - 1) / (m + 1); and (2^x - 1) / x. Each in double and in single precision.
-_LOGARITHM, _ROUGH_LOGARITHM = (
-    _economised([2 / math.log(2) / k for k in range(1, 30, 2)], 0, 0.0295, n) for n in (7, 3)
-)
-_EXPONENTIAL, _ROUGH_EXPONENTIAL = (
-    _economised([math.log(2) ** k / math.factorial(k) for k in range(1, 18)], -0.5, 0.5, n) for n in (10, 5)
-)
+_LOGARITHM_SERIES = [2 / math.log(2) / k for k in range(1, 30, 2)]  # log2(m) / z in z^2, for z = (m - 1) / (m + 1)
+_EXPONENTIAL_SERIES = [math.log(2) ** k / math.factorial(k) for k in range(1, 18)]  # (2^x - 1) / x
+_LOGARITHM, _ROUGH_LOGARITHM = (_economised(_LOGARITHM_SERIES, 0, 0.0295, degree) for degree in (7, 3))
+_EXPONENTIAL, _ROUGH_EXPONENTIAL = (_economised(_EXPONENTIAL_SERIES, -0.5, 0.5, degree) for degree in (10, 5))
 
 
 def _polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
     """Estrin's scheme: the processor would wait for each step of Horner's."""
     terms = [ir.Constant(x.type, [coefficient] * WIDTH) for coefficient in coefficients]
     while len(terms) > 1:
-        pairs = zip(terms[::2], terms[1::2], strict=False)
-        terms = [builder.fadd(builder.fmul(high, x, flags=_FUSE), low, flags=_FUSE) for low, high in pairs] + terms[
-            len(terms) // 2 * 2 :
-        ]
+        pairs, odd = zip(terms[::2], terms[1::2], strict=False), terms[len(terms) // 2 * 2 :]
+        terms = [builder.fadd(builder.fmul(high, x, flags=_FUSE), low, flags=_FUSE) for low, high in pairs] + odd
         x = builder.fmul(x, x)
     return terms[0]
 
@@ -132,9 +127,8 @@ def _rough_growth(builder: Any, x: Any, exponent: Any) -> Any:
     rest = builder.fsub(scaled, builder.fsub(whole, shift))
     growth = builder.fmul(rest, _polynomial(builder, _ROUGH_EXPONENTIAL, rest))
     octave = builder.bitcast(builder.shl(builder.bitcast(whole, integers), width), singles)
-    return builder.fpext(
-        builder.fadd(builder.fmul(growth, octave, flags=_FUSE), builder.fsub(octave, one), flags=_FUSE), _FLOATS
-    )
+    result = builder.fadd(builder.fmul(growth, octave, flags=_FUSE), builder.fsub(octave, one), flags=_FUSE)
+    return builder.fpext(result, _FLOATS)
 
 
 power = _instruction(_power)
