@@ -17,7 +17,9 @@ _WIDEST = 15  # boxes further apart than this along an axis take the degree of t
 _STORED_COST = 48  # a stored entry costs as much as this many entries of a coupling
 _PANEL_ROWS = 128
 # What a truncation leaves out oscillates and is largest where hats have little mass, so a solution errs by far less.
-_GAIN = {1: 3, 2: 100, 3: 100}
+# It gains least on a line, where nothing cancels over the directions, and next to nothing at the lowest degrees.
+_GAIN = {1: 3, 2: 100, 3: 400}
+_LOOSEST = 0.03  # the most that a truncation may leave out, whatever tol is
 _EXTRA_DEGREES = {1: 10, 2: 6, 3: 4}  # beyond the digits of tol
 
 
@@ -34,11 +36,12 @@ class Blocks:
         dim = tree.cells.shape[1]
         # Beyond this degree, storing more entries is cheaper.
         most = min(max(round(_EXTRA_DEGREES[dim] - math.log10(tol)), 4), couplings.MAX_DEGREE[dim] - 2)
+        allowed = min(_GAIN[dim] * tol, _LOOSEST)
         degrees = np.empty((len(tree.sides), (_WIDEST + 1) ** dim, 2), np.int64)
         for level, (side, reach) in enumerate(zip(tree.sides, tree.reaches, strict=True)):
             errors = _truncation_errors(dim, float(reach), dim + 2 * s)
-            own = (errors > _GAIN[dim] * tol).sum(axis=1)
-            sums = (errors > _GAIN[dim] * tol * min(4 * side / size, 1) ** (2 * s)).sum(axis=1)
+            own = (errors > allowed).sum(axis=1)
+            sums = (errors > allowed * min(4 * side / size, 1) ** (2 * s)).sum(axis=1)
             degrees[level, :, 0] = np.where(own <= most, own, -1)
             degrees[level, :, 1] = sums.clip(own, min(most + 6, couplings.MAX_DEGREE[dim]))
         terms = np.array([math.comb(n + dim, dim) for n in range(most + 1)])

@@ -26,7 +26,9 @@ from dolfrac.integral.reordered import ReorderedSystem, hats_of
 from dolfrac.spaces.mesh_space import MeshSpace
 
 _PART = {1: 50_000, 2: 30_000, 3: 25_000}  # rows whose stored entries are assembled together
-_WORK_SPACE = {1: 4e3, 2: 6e3, 3: 3e4}  # bytes for each of them
+_ROW_SPACE = {1: 1e3, 2: 3.5e3, 3: 1.2e4}  # bytes of work space for each of them
+_ENTRY_SPACE = 15  # and for each of their stored entries, as the close ones among those are listed
+_BATCH_SPACE = 3.5e7  # for one batch of integrals
 
 
 class CompressedSystem(ReorderedSystem):
@@ -99,7 +101,8 @@ def _require_room(comm: parallel.Comm, tree: trees.Tree, blocks: Blocks) -> None
     count, dim = len(tree.order), tree.cells.shape[1]
     usual, higher = (math.comb(int(degree) + dim, dim) for degree in blocks.far[:, 2:].max(axis=0, initial=0))
     shared = 8 * max(blocks.sizes.sum() * 1.05 + count * usual, count * higher) + 50 * len(blocks.far)
-    each = 24 * len(tree.starts) * higher + _WORK_SPACE[dim] * min(_PART[dim], count / comm.size)
+    row = _ROW_SPACE[dim] + _ENTRY_SPACE * blocks.sizes.sum() / count
+    each = 24 * len(tree.starts) * higher + row * min(_PART[dim], count / comm.size) + _BATCH_SPACE
     what = f"The compressed nonlocal matrix of {count:,} unknowns"
     linalg.require_room(comm, shared / comm.size + each, what, "Use a looser tol, a coarser mesh, or more machines.")
 

@@ -8,14 +8,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dolfrac.core.parallel import Array
 from dolfrac.integral.hats import Hats, concatenated_ranges
 
 # By dimension: the side of the smallest box in radii of a typical hat, and the fewest hats that are worth a split.
-_LEAVES = {1: (16.0, 24), 2: (3.6, 32), 3: (2.0, 48)}
+_LEAVES = {1: (4.0, 24), 2: (3.6, 32), 3: (2.0, 48)}
 _WEIGHTY = 0.6  # a hat has next to no mass beyond this share of its radius
 _SLACK = 1.4  # a hat this much larger than a typical one still fits its box
+_CROWD = 3  # a box with this many times the fewest hats makes its neighbours split too
 _MAX_LEVELS = 60
 
 
@@ -64,7 +66,7 @@ def build(hats: Hats) -> Tree:
         reaches.append(max(math.ceil(32 * reach) / 32, 0.5))
         side /= 2
         descends = (leaf_radii * radii <= _SLACK * side) & (len(sides) < _MAX_LEVELS)
-        descends &= (np.bincount(box, descends) >= fewest)[box]
+        descends &= _worth_splitting(centres / (2 * side), np.bincount(box, descends), fewest)[box]
         keys = box * (2**dim + 1) + descends * (1 + (offsets >= 0) @ 2 ** np.arange(dim))
         order[places] = members[np.argsort(keys, kind="stable")]
         counts = np.bincount(keys, minlength=len(starts) * (2**dim + 1)).reshape(len(starts), -1)
@@ -81,3 +83,12 @@ def build(hats: Hats) -> Tree:
     return Tree(
         order, level_starts, np.array(sides), np.array(reaches), levels, cells, centres, parents, child_starts, *ranges
     )
+
+
+def _worth_splitting(positions: Array, counts: Array, fewest: int) -> Array:
+    """For boxes of side 1. Hats that stayed beside a crowded box would have a stored entry for all of its hats."""
+    worth, crowded = counts >= fewest, counts >= _CROWD * fewest
+    sparse = np.flatnonzero(~worth & (counts > 0))
+    if crowded.any() and len(sparse):
+        worth[sparse] = KDTree(positions[crowded]).query(positions[sparse], p=np.inf)[0] < 2.5
+    return worth
