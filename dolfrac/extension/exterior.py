@@ -70,6 +70,8 @@ def _outside(points: Array, boundary: Array, extra: Array) -> Array:
 
     outer, local = np.unique(boundary, return_inverse=True)
     vertices = np.vstack([points[outer], extra])
+    # The quadtree's points lie on common circles. A slight shear settles those ties, which rounding would otherwise.
+    vertices[:, 0] += 1e-4 * (vertices[:, 1] - vertices[0, 1])
     options = pythoncdt.VertexInsertionOrder.AUTO, pythoncdt.IntersectingConstraintEdges.NOT_ALLOWED
     triangulation = pythoncdt.Triangulation(*options, 0.0)
     try:
