@@ -186,6 +186,12 @@ def test_the_error_does_not_grow_under_refinement(cells, s, tol):
     assert distance(found(points), exact(points)) < tol / 2
 
 
+def test_a_tol_below_the_rounding_of_the_row_sums_is_not_promised():
+    problem = integral(dolfrac.Box([(-1, 1)], 3000), 0.99)
+    with pytest.warns(dolfrac.DolfracWarning, match="misses tol=1e-10"):
+        dolfrac.solve(problem, COMPRESSED, tol=1e-10)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [lambda n: disc(n, 2), lambda n: towards_the_centre(3 * n // 2, 2)])
 def test_storage_stays_near_linear_on_graded_meshes(make):

@@ -34,9 +34,10 @@ class Blocks:
 
     def __init__(self, tree: Tree, s: float, tol: float, size: float) -> None:
         dim = tree.cells.shape[1]
+        tol = min(tol, _LOOSEST / _GAIN[dim])
+        allowed = _GAIN[dim] * tol
         # Beyond this degree, storing more entries is cheaper.
-        most = min(max(round(_EXTRA_DEGREES[dim] - math.log10(tol)), 4), couplings.MAX_DEGREE[dim] - 2)
-        allowed = min(_GAIN[dim] * tol, _LOOSEST)
+        most = min(round(_EXTRA_DEGREES[dim] - math.log10(tol)), couplings.MAX_DEGREE[dim] - 2)
         degrees = np.empty((len(tree.sides), (_WIDEST + 1) ** dim, 2), np.int64)
         for level, (side, reach) in enumerate(zip(tree.sides, tree.reaches, strict=True)):
             errors = _truncation_errors(dim, float(reach), dim + 2 * s)

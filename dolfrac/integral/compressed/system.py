@@ -21,6 +21,7 @@ from dolfrac.integral.compressed import tree as trees
 from dolfrac.integral.compressed.blocks import Blocks
 from dolfrac.integral.compressed.multipole import Multipole
 from dolfrac.integral.entries import Entries
+from dolfrac.integral.hats import Hats
 from dolfrac.integral.panels import Panels
 from dolfrac.integral.reordered import ReorderedSystem, hats_of
 from dolfrac.spaces.mesh_space import MeshSpace
@@ -41,7 +42,9 @@ class CompressedSystem(ReorderedSystem):
     def __init__(self, space: MeshSpace, s: float, tol: float) -> None:
         comm, hats = space.comm, hats_of(space)
         tree = trees.build(hats)
-        hats, blocks = hats.subset(tree.order), Blocks(tree, s, tol, hats.extent)
+        # The volume bounds the lowest eigenvalue too (Faber and Krahn), however far apart the pieces lie.
+        size = min(hats.extent, float(hats.masses.sum()) ** (1 / hats.dim))
+        hats, blocks = hats.subset(tree.order), Blocks(tree, s, tol, size)
         # A row's closest entries cost the most to find, and the stored ones the most to apply.
         costs = np.cumsum((blocks.last_rows - blocks.first_rows) / len(hats) + blocks.sizes / blocks.sizes.sum())
         cuts = [0, *np.searchsorted(costs, 2 * np.arange(1, comm.size) / comm.size), len(costs)]
@@ -58,7 +61,7 @@ class CompressedSystem(ReorderedSystem):
         self._far_field = far_field(blocks.far[:, 2])
         self._correction = row_sums - self._far_field(ones)
 
-        entries = Entries(hats, far.expansion(hats, s, tol, hats.extent))
+        entries = Entries(hats, far.expansion(hats, s, tol, size))
         with parallel.raise_on_all_ranks(comm), progress(comm, "Assembling", len(ones)) as advance:
             self._panels = stored = blocks.panels(panels)
             self._values = np.empty(stored.size)
@@ -68,7 +71,7 @@ class CompressedSystem(ReorderedSystem):
                 rows = stored.last_rows[last - 1] - stored.first_rows[first]
                 out = self._values[stored.offsets[first] : stored.offsets[last]]
                 entries.fill(out, stored.part(first, last), lambda share, rows=rows: advance(share * rows))  # type: ignore[misc]
-        self.uncertainty = parallel.max_over_ranks(comm, np.array([entries.uncertainty]))
+        self.uncertainty = parallel.max_over_ranks(comm, np.array([entries.uncertainty, _rounding(hats, s, size)]))
         self.nbytes = comm.allreduce(self._far_field.nbytes + sum(part.nbytes for part in (self._values, *stored)))
         self.matrix = linalg.shell(comm, len(ones), self._multiply, self._rows)
 
@@ -94,6 +97,12 @@ class CompressedSystem(ReorderedSystem):
                 row = self._multiply((own == number).astype(float))
                 self.comm.Gatherv(row, [rows[k], self._counts] if rank == self.comm.rank else None, rank)
         return sp.csr_array(rows)
+
+
+def _rounding(hats: Hats, s: float, size: float) -> float:
+    """What the rounding of the entries costs a solution, through the row sums. It matters on fine intervals."""
+    typical = np.quantile(hats.radii, 0.5, weights=hats.masses, method="inverted_cdf")
+    return float(np.finfo(float).eps * (size / typical) ** (2 * s))
 
 
 def _require_room(comm: parallel.Comm, tree: trees.Tree, blocks: Blocks) -> None:
