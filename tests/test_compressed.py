@@ -20,6 +20,7 @@ from dolfrac.integral.entries import Entries
 from dolfrac.integral.hats import Hats
 from dolfrac.integral.panels import Panels
 from dolfrac.integral.reordered import hats_of
+from dolfrac.model.laplacian import FractionalLaplacian
 
 from helpers import WORLD, disc, distance, mesh_of, report
 
@@ -86,7 +87,7 @@ def integral(domain, s, f=1.0):
 
 
 def hats_on(domain):
-    return hats_of(dolfrac.model.laplacian.FractionalLaplacian(domain, "integral").mesh_space(simplices=True))
+    return hats_of(FractionalLaplacian(domain, "integral").mesh_space(simplices=True))
 
 
 def share_of_polynomials(hats, s, tol):
