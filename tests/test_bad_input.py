@@ -167,6 +167,7 @@ def test_sub_communicators_are_respected(folder):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_many_solves_leak_neither_memory_nor_communicators():
     """MPICH has 2048 communicators, and every mesh takes several."""
     count, resident, points = 3000 if WORLD.size == 1 else 400, [], jittered_square(3)

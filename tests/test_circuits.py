@@ -131,6 +131,7 @@ def both_engines(problem, method=None, tol=0.1, **options):
     return circuit
 
 
+@pytest.mark.slow
 def test_a_resolved_circuit_solves_a_fractional_problem():
     problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 4), 0.5, "1 + x")
     solution = both_engines(problem, tol=1e-2, Np=128, T=21, R=6.5)
@@ -171,6 +172,7 @@ def test_any_matrix_with_sampling_and_amplification():
 
 
 @pytest.mark.parametrize(("ending", "rounds"), [(".qasm", 0), (".qpy", 1)])
+@pytest.mark.slow
 def test_an_exported_file_gives_the_same_state_and_counts(ending, rounds, folder):
     problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 4), 0.5, "x - 0.2")
     circuit = quantum.circuit(problem, solver=dolfrac.Schrodinger(T=0.5, L=5, R=4, Np=4), tol=0.1, rounds=rounds)

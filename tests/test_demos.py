@@ -61,6 +61,7 @@ def test_two_operators(demo):
     assert demo[1]["l2_distance"] > 30 * demo[2]["l2_distance"]
 
 
+@pytest.mark.slow
 def test_high_dimension(demo):
     assert max(demo) < 1e-3
 

@@ -60,6 +60,7 @@ def test_exponents_and_the_mass_matrix():
     assert systems["modes"]["kappa"] > 3**20 / 2 and systems["difference"]["kappa"] < 16**2
 
 
+@pytest.mark.slow
 def test_the_command_at_d_100():
     found = report("estimate", "--box", "-1:1", "--dim", 100, "--cells", 16, "--s", 0.5)
     assert set(found["systems"]) == {"paper", "modes", "difference"} and found["best_classical"] == "sums_of_products"

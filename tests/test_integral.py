@@ -273,3 +273,12 @@ def test_tol_bounds_the_error_of_the_expansion(shape, s):
     tight = dolfrac.solve(problem, tol=1e-9).u.x.array
     for tol in (1e-3, 1e-6):
         assert distance(dolfrac.solve(problem, tol=tol).u.x.array, tight) < tol / 2
+
+
+def test_cancellation_between_tiny_and_large_cells_is_owned_up_to():
+    """Here it costs the solution about 4e-10 in L2, and no diagonal entry shows it."""
+    points, cells = disc(6)
+    mesh = mesh_of(np.vstack([points, 1e-4 * points + [1.05, 0]]), np.vstack([cells, cells + len(points)]))
+    assert not dolfrac.solve(integral(mesh, 0.05), tol=1e-8).report["warnings"]
+    with pytest.warns(dolfrac.DolfracWarning, match="Cancellation"):
+        dolfrac.solve(integral(mesh, 0.05), tol=1e-10)

@@ -16,7 +16,7 @@ class Entries:
     """The form between hats, to the accuracy of `plan`. Entries on the diagonal are halved, as `Panels` hold them.
 
     Attributes:
-        uncertainty: What cancellation may have cost the worst diagonal entry so far, relative to it.
+        uncertainty: What cancellation may have cost the worst entry so far, relative to the diagonal.
     """
 
     def __init__(self, hats: Hats, plan: far.Expansion) -> None:
@@ -40,7 +40,9 @@ class Entries:
         near_field = import_module(f"dolfrac.integral.near_{hats.dim}d")
         values, errors = near_field.entries(hats, plan, numbers[rows], numbers[columns], advance)
         diagonal = rows == columns
-        self.uncertainty = float(np.max(errors[diagonal] / np.abs(values[diagonal]), initial=self.uncertainty))
+        scales = np.full(len(self._hats), np.inf)  # of the hats whose diagonal entry is among these
+        scales[rows[diagonal]] = np.abs(values[diagonal]) ** 0.5
+        self.uncertainty = float(np.max(errors / scales[rows] / scales[columns], initial=self.uncertainty))
         return np.where(diagonal, values / 2, values), errors
 
     def fill(self, out: Array, panels: Panels, advance: Advance) -> None:

@@ -61,18 +61,7 @@ class Nonlocal:
             raise InputError("The integral operator is available in up to 3 dimensions. Use the spectral operator.")
         space = laplacian.mesh_space(simplices=True)
         matrix, system = self._system(space, s, tol / 2)
-
-        cause = (
-            f"Cancellation on thin cells, or at s near 0 or 1, costs the nonlocal matrix about {system.uncertainty:.0e}"
-        )
-        cure = "Use cells of a better shape" + ", or the extension method" * bool(
-            space.box or space.mesh.topology.dim < 3
-        )
-        if not system.uncertainty < 1e-2:
-            raise InputError(f"{cause} of its accuracy, which would ruin it. {cure}.")
-        warnings = (f"{cause} in relative accuracy, which misses tol={tol:g}. {cure}.",) * bool(
-            system.uncertainty > tol
-        )
+        warnings = _cancellation_warnings(space, system.uncertainty, tol)
         entry = {"matrix": matrix, "split_quadrilaterals": space.split}
         return DiscreteOperator(space=space, s=s, system=system, report={self.name: entry}, warnings=warnings)
 
@@ -87,3 +76,15 @@ class Nonlocal:
         from dolfrac.integral.compressed.system import CompressedSystem
 
         return "compressed", CompressedSystem(space, s, tol)
+
+
+def _cancellation_warnings(space: MeshSpace, loss: float, tol: float) -> tuple[str, ...]:
+    """Warn if the matrix has lost more than `tol`, and refuse one that is ruined."""
+    cause = f"Cancellation on unequal or thin cells, or at s near 0 or 1, costs the nonlocal matrix about {loss:.0e}"
+    other_route = ", or the extension method" if space.box or space.mesh.topology.dim < 3 else ""
+    cure = f"cells of a better shape{other_route}"
+    if not loss < 1e-2:
+        raise InputError(f"{cause} of its accuracy, which would ruin it. Use {cure}.")
+    return (
+        (f"{cause} in relative accuracy, which misses tol={tol:g}. Loosen tol, or use {cure}.",) if loss > tol else ()
+    )

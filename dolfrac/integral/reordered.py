@@ -20,7 +20,7 @@ class ReorderedSystem(LinearSystem):
     """Unknown k is hat order[k] of `hats_of(space)`, and this rank has the unknowns `own`.
 
     Attributes:
-        uncertainty: What cancellation may have cost the worst diagonal entry, relative to it.
+        uncertainty: What cancellation may have cost the worst entry, relative to the diagonal.
     """
 
     uncertainty: float
