@@ -257,7 +257,7 @@ def test_a_matrix_that_will_not_fit_is_refused(monkeypatch):
 def test_compare(dim, folder):
     flags = "--box", "-1:1", "--dim", dim, "--cells", 6, "--s", 0.4, "--tol", 1e-4, "--plot", folder / "c.png"
     found = report("compare", *flags, *(["--solver", "classical"] if dim == 3 else []), ranks=2 if dim == 2 else 1)
-    assert len(found["rows"]) == (3 if dim == 3 else 8) and len(found["skipped"]) == (dim == 3)
+    assert len(found["rows"]) == (4 if dim == 3 else 8) and not found["skipped"]
     bounds = {"below tol": (0, 1e-4), "under refinement": (1e-3, 0.25), "never": (0.1, 1)}
     for row in found["rows"][1:]:
         assert bounds[row["vanishes"]][0] < row["l2_distance"] < bounds[row["vanishes"]][1]
