@@ -1,8 +1,10 @@
 """Between PETSc and NumPy. Vectors are real arrays of a rank's own rows, whatever PETSc's scalar type."""
 
 import math
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import cast
 
 from mpi4py import MPI
 
@@ -198,6 +200,15 @@ def shell(comm: Comm, count: int, multiply: Map, rows: Rows | None = None) -> PE
     matrix = PETSc.Mat().createPython(((count, None), (count, None)), Callback(multiply, rows), comm=comm)
     matrix.setUp()
     return matrix
+
+
+def weakly[**P, T](method: Callable[P, T]) -> Callable[P, T]:
+    """A bound method that does not keep its object alive.
+
+    Python cannot free a cycle that passes through PETSc, as that of an object and its own `shell` would.
+    """
+    reference = weakref.WeakMethod(method)
+    return lambda *arguments, **options: cast(Callable[P, T], reference())(*arguments, **options)
 
 
 def combiner(first: PETSc.Mat, second: PETSc.Mat) -> Callable[..., PETSc.Mat]:

@@ -30,7 +30,8 @@ class PreparedOperator:
 
     def invert(self, system: LinearSystem) -> linalg.Map:
         """A system's map from a load to u."""
-        return lambda load: self.solver.solve(system, load, self.tol, self.workspace).trace
+        solver, tol, workspace = self.solver, self.tol, self.workspace  # not self, which keeps some of these maps
+        return lambda load: solver.solve(system, load, tol, workspace).trace
 
     @cached_property
     def form(self) -> linalg.Map:

@@ -95,40 +95,39 @@ class ArrowheadSystem(LinearSystem):
         """The map from a trace on the enlarged domain to all coefficients in y, a column for each."""
         space = self._enlarged.space
         solvers = [linalg.factorised(space.combined(1, pole)) for pole in np.diag(self._stiffness_y)[1:]]
-        mass = linalg.multiplier(space.mass)
+        mass, couplings = linalg.multiplier(space.mass), self._stiffness_y[0, 1:]
 
         def complete(trace: Array) -> Array:
             weighted = mass(trace)
             return np.column_stack(
-                [trace, *(-g * solve(weighted) for g, solve in zip(self._stiffness_y[0, 1:], solvers, strict=True))]
+                [trace, *(-g * solve(weighted) for g, solve in zip(couplings, solvers, strict=True))]
             )
 
         return complete
 
-    def _sparse_operator(self) -> linalg.Map:
+    @cached_property
+    def _products(self) -> tuple[linalg.Map, ...]:
         space = self._enlarged.space
-        stiffness, mass, restrict = map(linalg.multiplier, (space.stiffness, space.mass, self._enlarged.restriction))
+        return tuple(map(linalg.multiplier, (space.stiffness, space.mass, self._enlarged.restriction)))
 
-        def multiply(u: Array) -> Array:
-            columns = self._others(self._spread(u))
-            return restrict(self._mass_y[0, 0] * stiffness(columns[:, 0]) + mass(columns @ self._stiffness_y[0]))
-
-        return multiply
+    def _sparse_product(self, u: Array) -> Array:
+        (stiffness, mass, restrict), columns = self._products, self._others(self._spread(u))
+        return restrict(self._mass_y[0, 0] * stiffness(columns[:, 0]) + mass(columns @ self._stiffness_y[0]))
 
     def condensed(self) -> tuple[LinearSystem, linalg.Map]:
-        return self._condensed
+        return self._condensed, self._expanded
 
     @cached_property
-    def _condensed(self) -> tuple[LinearSystem, linalg.Map]:
+    def _condensed(self) -> LinearSystem:
         inner = self._enlarged.inner
-        multiply = self._enlarged.diagonalised(self._modes) or self._sparse_operator()
+        multiply = self._enlarged.diagonalised(self._modes) or linalg.weakly(self._sparse_product)
         matrix = linalg.shell(self.comm, len(inner.order), multiply)
-        inverse = partial(fractional_inverse, inner, self._modes.basis.s)
+        return MatrixSystem(
+            self.comm, matrix, inner.order, inverse=partial(fractional_inverse, inner, self._modes.basis.s)
+        )
 
-        def expand(u: Array) -> Array:
-            return (self._others(self._spread(u)) / np.where(self._scaling > 0, self._scaling, 1)).ravel()
-
-        return MatrixSystem(self.comm, matrix, inner.order, inverse=inverse), expand
+    def _expanded(self, u: Array) -> Array:
+        return (self._others(self._spread(u)) / np.where(self._scaling > 0, self._scaling, 1)).ravel()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -44,7 +44,9 @@ class ToeplitzSystem(LinearSystem):
         self.uncertainty = rounding / (grid.cell_volume * grid.spectrum()[0] ** s)
         symbol = symbol.reshape(len(symbol), -1)
         self._symbol = symbol[:, parallel.own_slice(self.comm, symbol.shape[1])].copy()
-        self.matrix = linalg.shell(self.comm, len(space.order), self._multiply, self._rows)
+        self.matrix = linalg.shell(
+            self.comm, len(space.order), linalg.weakly(self._multiply), linalg.weakly(self._rows)
+        )
 
     def rhs(self, load: Array) -> Array:
         return load

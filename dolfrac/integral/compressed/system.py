@@ -73,7 +73,7 @@ class CompressedSystem(ReorderedSystem):
                 entries.fill(out, stored.part(first, last), lambda share, rows=rows: advance(share * rows))  # type: ignore[misc]
         self.uncertainty = parallel.max_over_ranks(comm, np.array([entries.uncertainty, _rounding(hats, s, size)]))
         self.nbytes = comm.allreduce(self._far_field.nbytes + sum(part.nbytes for part in (self._values, *stored)))
-        self.matrix = linalg.shell(comm, len(ones), self._multiply, self._rows)
+        self.matrix = linalg.shell(comm, len(ones), linalg.weakly(self._multiply), linalg.weakly(self._rows))
 
     def _multiply(self, x: Array) -> Array:
         if self.comm.size == 1:
