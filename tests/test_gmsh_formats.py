@@ -5,12 +5,12 @@ import re
 import warnings
 from contextlib import ExitStack, contextmanager
 
-import h5py
 import meshio
 import numpy as np
 import pytest
 
 import dolfrac
+from dolfrac.core.hdf5 import h5py
 from dolfrac.mesh.attachments import attachments
 from dolfrac.mesh.cells import DIMENSION, nodes, shape_functions
 from dolfrac.mesh.tags import tag_members

@@ -4,12 +4,10 @@ import gc
 import weakref
 
 import pytest
-from petsc4py import PETSc
 
 import dolfrac
-from dolfrac.core import parallel
 
-from helpers import WORLD, disc, mesh_of
+from helpers import disc, mesh_of
 
 
 def solved(operator, method=None):
@@ -46,8 +44,8 @@ def test_the_mesh_dies_with_the_result(name, boxed):
         del domain
         assert mesh() is not None
         del result
-        for _ in range(2):  # on several ranks, a shell matrix inside another goes in the second round
-            PETSc.garbage_cleanup(parallel.persistent_comm(WORLD))
+        for _ in range(2):  # on several ranks, PETSc's objects go in later calls
+            dolfrac.discretize(dolfrac.Problem(dolfrac.Box([(0, 1)], 4), 0.5))
         assert mesh() is None
     finally:
         gc.enable()

@@ -3,7 +3,6 @@ import pickle
 import subprocess
 import sys
 
-import h5py
 import meshio
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from dolfinx import default_scalar_type
 from PIL import Image
 
 import dolfrac
+from dolfrac.core.hdf5 import h5py
 from dolfrac.output import files
 
 from helpers import MESHES, distance, jittered_square, mesh_of, on_root, run

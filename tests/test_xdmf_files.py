@@ -1,14 +1,16 @@
 """The constructs of XDMF, in small files of known measure."""
 
 import shutil
+import subprocess
+import sys
 
 import dolfinx
-import h5py
 import numpy as np
 import pytest
 from test_gmsh_formats import measure
 
 import dolfrac
+from dolfrac.core.hdf5 import h5py
 from dolfrac.mesh.attachments import attachments
 from dolfrac.mesh.tags import tag_members
 
@@ -194,3 +196,13 @@ def test_what_is_not_read_is_named(parts, named, read):
     with pytest.raises(dolfrac.InputError, match=named) as caught:
         read(grid(*parts))
     assert "damaged" not in str(caught.value)
+
+
+def test_hdf5_works_after_petscs_own_was_loaded(tmp_path):
+    script = (
+        "import dolfrac, dolfinx.fem.petsc\n"
+        "dolfrac.solve(dolfrac.Problem(dolfrac.Box([(0, 1)] * 2, 3), 0.5)).save('u.xdmf')\n"
+        "print(len(dolfrac.read_mesh('u.xdmf').geometry.x))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("16\n", "")

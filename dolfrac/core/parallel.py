@@ -108,11 +108,18 @@ def count_machines(comm: Comm) -> int:
 
 
 _thread_pools = cache(ThreadpoolController)
+_POSTPONED: list[object] = []
+
+
+def free_later(held: object) -> None:
+    """Keep something until the next `computation`. PETSc loses track of what is dropped during its own clean-up."""
+    _POSTPONED.append(held)
 
 
 @contextmanager
 def computation(comm: Comm) -> Iterator[None]:
     """Frame a computation: free earlier PETSc objects, and give BLAS one thread, as cores are for ranks."""
     PETSc.garbage_cleanup(comm)
+    _POSTPONED.clear()
     with _thread_pools().limit(limits=1):
         yield

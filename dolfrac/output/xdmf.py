@@ -83,7 +83,7 @@ class Series:
 
 def _allocated(path: Path, name: str, shape: tuple[int, int], dtype: np.dtype[np.generic]) -> int:
     """Add an unfilled array to an HDF5 file, and return the place of its first byte."""
-    import h5py
+    from dolfrac.core.hdf5 import h5py
 
     settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)

@@ -29,7 +29,11 @@ class _Sum:
     """What PETSc calls for a weighted sum of matrices."""
 
     def __init__(self, terms: Terms) -> None:
-        self.terms = list(terms)
+        self.terms, self._shared = list(terms), terms[0][1].comm.size > 1
+
+    def destroy(self, _owner: PETSc.Mat) -> None:
+        if self._shared:
+            parallel.free_later(self.terms)
 
     def mult(self, _owner: PETSc.Mat, source: PETSc.Vec, target: PETSc.Vec, transposed: bool = False) -> None:
         part = target.duplicate()

@@ -6,9 +6,9 @@ meshio's loses the groups' names and fails on some fields.
 
 import io
 
-import h5py
 import numpy as np
 
+from dolfrac.core.hdf5 import h5py
 from dolfrac.core.parallel import Array
 from dolfrac.mesh.cells import Block, RawMesh, reordered
 from dolfrac.readers.formats import steps, tag_sets

@@ -42,7 +42,7 @@ def _ansys(source: Source) -> str | None:
 
 
 def _cgns(source: Source) -> str | None:
-    import h5py
+    from dolfrac.core.hdf5 import h5py
 
     if not source.content.startswith(b"\x89HDF"):
         return "CGNS that is not stored as HDF5"
@@ -64,7 +64,7 @@ def _flac3d(source: Source) -> str | None:
 
 
 def _h5m(source: Source) -> str | None:
-    import h5py
+    from dolfrac.core.hdf5 import h5py
 
     with h5py.File(io.BytesIO(source.content)) as file:
         start = file["tstt/nodes/coordinates"].attrs.get("start_id", 1)

@@ -12,6 +12,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from dolfrac.core import hdf5  # noqa: F401  (before meshio loads h5py)
 from dolfrac.core.parallel import Array
 from dolfrac.mesh.cells import Block, RawMesh, reordered
 from dolfrac.readers.formats import omissions, registry

@@ -82,7 +82,7 @@ class Items:
         return np.frombuffer(content, dtype, count, offset)
 
     def _in_hdf5(self, item: Element, text: str) -> Array:
-        import h5py
+        from dolfrac.core.hdf5 import h5py
 
         address, _, selection = text.partition("|")  # starts:strides:counts:shape
         name, _, dataset = address.rpartition(":")
