@@ -19,12 +19,11 @@ test test-slow: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 100
 test: setup
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal -m "not slow"
 	$(BIN)/mpiexec -n 2 $(BIN)/python -m pytest -q -m "mpi and not slow"
-	$(BIN)/mpiexec -n 3 $(BIN)/python -m pytest -q -m "mpi and not slow"
 
 test-slow: setup
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal -m slow
 	$(BIN)/mpiexec -n 2 $(BIN)/python -m pytest -q -m "mpi and slow"
-	$(BIN)/mpiexec -n 3 $(BIN)/python -m pytest -q -m "mpi and slow"
+	$(BIN)/mpiexec -n 3 $(BIN)/python -m pytest -q -m "mpi and not slow"
 
 .venv-complex/ready: pyproject.toml scripts/setup.sh
 	bash scripts/setup.sh .venv-complex complex

@@ -26,6 +26,8 @@ export PYTHONPATH=$PWD OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$venv/numba
     tests/test_meshes_at_speed.py::test_iterations_do_not_grow_with_the_mesh \
     tests/test_integral.py::test_the_exterior_fills_holes \
     tests/test_integral.py::test_the_ends_of_the_range_are_mass_and_stiffness \
+    tests/test_integral_3d.py::test_hexahedra_are_split_as_a_box_is \
+    tests/test_lifetimes.py \
     tests/test_output.py::test_pictures_show_something \
     tests/test_mesh_files.py::test_other_formats \
     tests/test_mesh_files.py::test_geo_files \
