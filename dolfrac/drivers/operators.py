@@ -15,7 +15,7 @@ from dolfrac.core.parallel import Array
 from dolfrac.data.types import BoundaryLike, DiffusionLike, FunctionLike, RegionLike
 from dolfrac.drivers.reusable import FractionalOperator
 from dolfrac.mesh.box import Domain
-from dolfrac.model.laplacian import FractionalLaplacian
+from dolfrac.model.laplacian import MAX_DEGREE, FractionalLaplacian
 from dolfrac.model.operator import Method
 
 
@@ -76,6 +76,7 @@ class SpectralOperator(FractionalOperator):
         neumann: BoundaryLike | None = None,
         region: RegionLike | None = None,
     ) -> None:
+        checks.integer("degree", degree, 1, MAX_DEGREE)
         laplacian = FractionalLaplacian(
             domain, "spectral", degree=degree, diffusion=diffusion, reaction=reaction, neumann=neumann, region=region
         )

@@ -27,6 +27,7 @@ from dolfrac.spaces.tensor_grid import TensorGrid
 
 type Kind = Literal["spectral", "integral"]
 
+MAX_DEGREE = 3  # that users may ask for; one more serves to estimate the error of the mesh
 _SMALL_GRID = 300_000  # cells; up to here a Box gets its DOLFINx mesh even if f is separable
 
 
@@ -53,7 +54,7 @@ class FractionalLaplacian:
         self.domain, self.kind, self.dim = domain, kind, dimension(domain)
         self.box = domain if isinstance(domain, Box) else None
         self._elliptic = EllipticOperator(
-            checks.integer("degree", degree, 1, 3),
+            checks.integer("degree", degree, 1, MAX_DEGREE + 1),
             as_diffusion(fields.lookup_field(domain, diffusion), self.dim),
             self.function(reaction, "reaction", None),
         )

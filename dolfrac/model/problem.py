@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from dolfrac.core import checks
 from dolfrac.data.types import BoundaryLike, DiffusionLike, FunctionLike, RegionLike
 from dolfrac.mesh.box import Domain
-from dolfrac.model.laplacian import FractionalLaplacian, Kind
+from dolfrac.model.laplacian import MAX_DEGREE, FractionalLaplacian, Kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "s", checks.number("s", self.s, 0, 1))
+        checks.integer("degree", self.degree, 1, MAX_DEGREE)
         laplacian_of(self).function(self.f, "f", self.s)  # so that faults show here
 
 
