@@ -10,7 +10,7 @@ from mpi4py import MPI
 import psutil
 
 from dolfrac.core import limits
-from dolfrac.core.errors import InputError
+from dolfrac.core.errors import InputError, MemoryLimitError
 
 
 def number(name: str, value: object, above: float = -math.inf, below: float = math.inf) -> float:
@@ -62,7 +62,7 @@ def require_memory(needed: float, what: str, cure: str, machines: int | None = N
     of_machines = memory() * (machines or 1)
     if needed > (limit := 0.8 * min(of_machines, of_processes)):
         cause = ", because ulimit -v or ulimit -d limits each process" if of_processes < of_machines else ""
-        raise InputError(
+        raise MemoryLimitError(
             f"{what} needs about {min(needed, 1e300) / 1e9:.3g} GB, "
             f"and the limit here is {limit / 1e9:.3g} GB{cause}. {cure}"
         )

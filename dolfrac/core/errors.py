@@ -12,6 +12,10 @@ class InputError(DolfracError, ValueError):
     """The input cannot be used. The message names the cause and the cure."""
 
 
+class MemoryLimitError(InputError):
+    """What was asked for would not fit in memory."""
+
+
 class ConvergenceError(DolfracError, RuntimeError):
     """The input is sound, but `tol` could not be reached."""
 

@@ -2,14 +2,18 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Protocol
 
 from dolfrac.core.parallel import Comm
 
-type Advance = Callable[[float], None]
-
 _PATIENCE = 1.0  # seconds
+
+
+class Advance(Protocol):
+    def __call__(self, amount: float, remark: str = "", /) -> None:
+        """Take the amount of work just done, and words to show beside the label."""
 
 
 @contextmanager
@@ -18,7 +22,7 @@ def progress(comm: Comm, label: str, total: float) -> Iterator[Advance]:
     start, done, bar = time.monotonic(), 0.0, None
     visible = comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
 
-    def advance(amount: float) -> None:
+    def advance(amount: float, remark: str = "") -> None:
         nonlocal done, bar
         done += amount
         if bar is None and visible and time.monotonic() - start > _PATIENCE:
@@ -36,7 +40,7 @@ def progress(comm: Comm, label: str, total: float) -> Iterator[Advance]:
             )
             bar.add_task(label, total=total)
         if bar is not None:
-            bar.update(bar.task_ids[0], completed=done)
+            bar.update(bar.task_ids[0], completed=done, description=f"{label}. {remark}" if remark else label)
 
     with ExitStack() as stack:
         yield advance

@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from dolfrac.core import checks
+from dolfrac.core import checks, defaults
 from dolfrac.data.types import BoundaryLike, DiffusionLike, FunctionLike, RegionLike
 from dolfrac.mesh.box import Domain
 from dolfrac.model.laplacian import MAX_DEGREE, FractionalLaplacian, Kind
@@ -19,7 +19,7 @@ class Problem:
             (3, n)), a UFL expression, a Function, or the name of a field in the mesh file.
         operator: "spectral", the power of the Dirichlet Laplacian, or "integral", the singular integral of
             a function that is 0 everywhere outside the domain. They have different solutions.
-        degree: Of the Lagrange elements, from 1 to 3.
+        degree: Of the Lagrange elements, from 1 to 3. If it is left out, a solve to an `accuracy` may raise it.
         diffusion, reaction: Take the power of -div(diffusion grad) + reaction in place of -Δ. Each is given
             as f is; diffusion may also be a symmetric matrix. It must be positive, and reaction not negative.
         neumann: Where the boundary has zero flux in place of u = 0: "all"; a tag's name or number; a side of
@@ -39,7 +39,7 @@ class Problem:
     f: FunctionLike = 1.0
     operator: Kind = "spectral"
     _: KW_ONLY
-    degree: int = 1
+    degree: int = defaults.DEGREE
     diffusion: DiffusionLike = 1.0
     reaction: FunctionLike = 0.0
     neumann: BoundaryLike | None = None

@@ -1,0 +1,13 @@
+"""Default numbers that can be told from the same numbers given by a user."""
+
+
+class DefaultInt(int):
+    """A whole number that nobody asked for, so that dolfrac may choose another."""
+
+
+class DefaultFloat(float):
+    """A number that nobody asked for, so that dolfrac may choose another."""
+
+
+DEGREE = DefaultInt(1)
+TOL = DefaultFloat(1e-6)
