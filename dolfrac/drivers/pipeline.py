@@ -9,6 +9,7 @@ from dolfrac.classical.solver import Classical
 from dolfrac.core import checks, parallel
 from dolfrac.core.errors import InputError, warn
 from dolfrac.data.types import FunctionLike
+from dolfrac.drivers.mesh_error import estimate_mesh_error
 from dolfrac.drivers.prepared import PreparedOperator
 from dolfrac.extension.method import Extension
 from dolfrac.integral.method import Nonlocal
@@ -120,7 +121,7 @@ def solve(
             **operator.discrete.report,
             **result.report,
         }
-        solution = Solution(problem, laplacian, operator.discrete, result, report)
+        solution = Solution(problem, laplacian, operator.discrete, result, report, estimate_mesh_error)
     warn((*space.fresh_warnings, *warnings))
     return solution
 

@@ -51,12 +51,12 @@ class Problem:
         laplacian_of(self).function(self.f, "f", self.s)  # so that faults show here
 
 
-def laplacian_of(problem: Problem) -> FractionalLaplacian:
-    """The operator of a problem. Collective."""
+def laplacian_of(problem: Problem, degree: int | None = None) -> FractionalLaplacian:
+    """The operator of a problem, with elements of another `degree` if one is given. Collective."""
     return FractionalLaplacian(
         problem.domain,
         problem.operator,
-        degree=problem.degree,
+        degree=degree or problem.degree,
         diffusion=problem.diffusion,
         reaction=problem.reaction,
         neumann=problem.neumann,

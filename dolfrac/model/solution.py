@@ -1,6 +1,6 @@
 """A solved problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -16,6 +16,7 @@ from dolfrac.core.report import Report
 from dolfrac.data.types import FunctionLike
 from dolfrac.mesh.box import Box
 from dolfrac.model.laplacian import FractionalLaplacian
+from dolfrac.model.mesh_error import MeshError
 from dolfrac.model.operator import DiscreteOperator
 from dolfrac.model.problem import Problem
 from dolfrac.output import files, pictures
@@ -66,12 +67,14 @@ class Solution:
         operator: DiscreteOperator,
         result: Result,
         report: Report,
+        estimator: "Callable[[Solution], MeshError]",
     ) -> None:
         self.problem = problem
         self.report = report
         self.schrodinger = result.run
         self.discrete = DiscreteSolution(laplacian, operator, result.trace)
         self._result, self._space = result, operator.space
+        self._estimator = estimator
         if isinstance(self._space, MeshSpace):
             _ = self.u  # made now, so that one rank alone may look at it
 
@@ -117,6 +120,45 @@ class Solution:
         return self._space.l2_error(
             self._result.trace, self.discrete.laplacian.function(exact, "exact", self.problem.s)
         )
+
+    def mesh_error(self) -> float:
+        """Estimate the error that the mesh leaves in u, which `tol` does not bound, in up to three dimensions.
+
+        The first call solves the problem again in a richer space, which takes several times as long as the
+        solve did. The estimate is then kept, and is the report's `mesh_error`.
+
+        Returns:
+            The L2 norm of the error over that of the solution, usually within a factor of 2.
+
+        Example:
+            >>> solution = dolfrac.solve(dolfrac.Problem(dolfrac.Box([(0, 1)], 64), 0.25))
+            >>> 0.01 < solution.mesh_error() < 0.02
+            True
+        """
+        warn(self.estimate.warnings)
+        return self.estimate.relative
+
+    def error_indicator(self) -> fem.Function:
+        """Show where the error of the mesh lies.
+
+        Returns:
+            A Function that is constant in each cell of the mesh of u (DG0). The squares of its values sum to the
+            square of `mesh_error()`.
+        """
+        warn(self.estimate.warnings)
+        V = fem.functionspace(self.u.function_space.mesh, ("DG", 0))
+        indicator, squares = fem.Function(V, name="error"), self.estimate.squares
+        indicator.x.array[V.dofmap.list[: len(squares), 0]] = np.sqrt(squares)
+        indicator.x.scatter_forward()
+        return indicator
+
+    @cached_property
+    def estimate(self) -> MeshError:
+        """What `mesh_error` and `error_indicator` show, for dolfrac's own drivers. First use is collective."""
+        error = self._estimator(self)
+        self.report["mesh_error"] = error.relative
+        self.report["warnings"] = [*self.report["warnings"], *error.warnings]
+        return error
 
     def slice(self, axes: Sequence[int] = (0, 1), at: ArrayLike | None = None) -> fem.Function:
         """Restrict u on a Box to a line or a plane.

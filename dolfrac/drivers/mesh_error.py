@@ -1,0 +1,85 @@
+"""The error of the mesh, estimated from the difference to a richer solution."""
+
+import math
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfrac.classical.solver import Classical
+from dolfrac.core import parallel
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array
+from dolfrac.data.expression import Node
+from dolfrac.data.functions import InputFunction
+from dolfrac.data.patches import MeshPatches
+from dolfrac.data.peaks import estimate_quadrature_error
+from dolfrac.data.ufl_formula import as_formula
+from dolfrac.drivers.differences import difference, own_cells
+from dolfrac.drivers.richer import Richer, richer_than
+from dolfrac.mesh import cells as reference
+from dolfrac.mesh.location import Locator
+from dolfrac.model.mesh_error import MeshError
+from dolfrac.model.solution import Solution
+from dolfrac.spaces.mesh_space import MeshSpace
+from dolfrac.spaces.resolution import load_warnings
+from dolfrac.systems.solver import Workspace
+
+_LOOSEST, _TIGHTEST = 1e-3, 1e-10  # the tol of the richer solve
+
+
+def estimate_mesh_error(solution: Solution) -> MeshError:
+    """Solve once more, classically and in a richer space, and compare. Collective."""
+    problem, laplacian = solution.problem, solution.discrete.laplacian
+    if laplacian.dim > 3:
+        raise InputError(
+            "The error of the mesh is estimated in up to 3 dimensions. Solve again with twice the cells and compare "
+            "the two at some points, or use dolfrac.study."
+        )
+    with parallel.computation(laplacian.comm):
+        f = laplacian.function(problem.f, "f", problem.s)
+        _require_unchanged(solution, f)
+        richer, tol = richer_than(solution), min(max(solution.report["tol"], _TIGHTEST), _LOOSEST)
+        error = _compared(solution, richer, f, tol)
+        if _TIGHTEST < tol and 0 < error.relative < 2 * tol:  # it may be the richer solve's own
+            error = _compared(solution, richer, f, max(error.relative / 100, _TIGHTEST))
+        return error
+
+
+def _require_unchanged(solution: Solution, f: InputFunction) -> None:
+    """Refuse to compare with the solution of another problem."""
+    space, energy = solution.discrete.operator.space, solution.report["energy"]
+    if space.placement.moved():
+        raise InputError("The mesh's coordinates were changed after the solve, so its error is unknown. Solve again.")
+    if isinstance(f.source, Node):
+        return
+    if not math.isclose(space.energy(space.load(f), solution.discrete.values), energy, rel_tol=1e-9):
+        raise InputError("f was changed after the solve, so the error of the mesh is unknown. Solve again.")
+
+
+def _compared(solution: Solution, richer: Richer, f: InputFunction, tol: float) -> MeshError:
+    operator = richer.method.discretize(richer.laplacian, solution.problem.s, tol)
+    space, mesh = operator.space, solution.u.function_space.mesh
+    assert isinstance(space, MeshSpace)
+    u: fem.Function = space.function(Classical().solve(operator.system, space.load(f), tol, Workspace()).trace)
+    found = difference(solution.u, u, richer.parents(space.mesh))
+    norm = space.comm.allreduce(found.norms.sum()) or space.comm.allreduce(found.squares.sum()) or 1.0
+    missed = _missed_peak(space, f, mesh)
+    squares, rough = (richer.factor**2 * part / norm + missed for part in (found.squares, found.rough))
+    doubts = tuple(f"mesh_error is itself uncertain. {text}" for text in load_warnings(space, f))
+    return MeshError(math.sqrt(space.comm.allreduce(squares.sum())), squares, rough, doubts)
+
+
+def _missed_peak(space: MeshSpace, f: InputFunction, mesh: Mesh) -> Array:
+    """The squared share of the load in peaks that `space` misses, in the cell of `mesh` that holds the worst."""
+    squares, source = np.zeros(len(own_cells(mesh))), as_formula(f.source) if f.is_ufl else f.source
+    if source is None or f.constant is not None:
+        return squares
+    corners = len(reference.nodes(space.mesh.topology.cell_name(), 1))
+    free = space.unknowns.numbers[space.V.dofmap.list[own_cells(space.mesh), :corners]] >= 0
+    found = estimate_quadrature_error(space.comm, source, MeshPatches(space.mesh, free, *space.load_rule))
+    if len(found.place):
+        _, cells, _, misses = Locator(mesh).find(found.place[None], reach=1.0)
+        if np.argmin(space.comm.allgather(misses.min(initial=np.inf))) == space.comm.rank:
+            squares[cells] = (found.error / found.total) ** 2
+    return squares

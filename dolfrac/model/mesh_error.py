@@ -1,0 +1,23 @@
+"""The error that the mesh leaves in a solution."""
+
+from dataclasses import dataclass
+
+from dolfrac.core.parallel import Array
+
+
+@dataclass(frozen=True, eq=False)
+class MeshError:
+    """An estimate of a solution's error. Arrays have an entry for each own cell of the mesh of its `u`.
+
+    Attributes:
+        relative: The L2 error over the L2 norm of the solution.
+        squares: Each cell's share of the square of `relative`.
+        rough: The part of `squares` that no linear function in the cell accounts for. It arises in the cell,
+            whereas the rest may have spread from elsewhere, and then refining the cell does not cure it.
+        warnings: Why the estimate may be far off.
+    """
+
+    relative: float
+    squares: Array
+    rough: Array
+    warnings: tuple[str, ...] = ()
