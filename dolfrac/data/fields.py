@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 from dolfrac.core import checks
 from dolfrac.core.errors import InputError
 from dolfrac.data import expression
-from dolfrac.mesh.attachments import attachments
+from dolfrac.mesh.attachments import attachments, cell_labels, node_field
 from dolfrac.mesh.box import Domain, dimension
 from dolfrac.mesh.cells import geometry_element
 
@@ -42,9 +42,9 @@ def _field(mesh: Mesh, name: str) -> fem.Function:
     if name in extras.node_fields:
         degree = geometry_element(mesh).degree
         element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, basix.LagrangeVariant.equispaced)
-        values = extras.node_fields[name][mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]]]
+        values = node_field(mesh, name)[mesh.geometry.dofmaps[0]]
     else:
-        element, values = ("DG", 0), extras.cell_fields[name][mesh.topology.original_cell_index, None]
+        element, values = ("DG", 0), extras.cell_fields[name][cell_labels(mesh), None]
     function = fem.Function(fem.functionspace(mesh, element), name=name, dtype=np.float64)
     function.x.array[function.function_space.dofmap.list] = values
     return function

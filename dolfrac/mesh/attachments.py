@@ -25,6 +25,9 @@ class Attachments:
 
     `tags` maps a dimension and a number to cells, or to the fingerprints of facets. A mesh that
     was cut from another has an `origin`, and `labels` with the input numbers of its local nodes there.
+
+    A refined mesh has `labels` too, and `ancestors`: the input number of the cell that holds each local cell.
+    Its `node_fields` have a value for each local node. So only its tagged facets take more room on every rank.
     """
 
     warnings: tuple[str, ...] = ()
@@ -37,6 +40,7 @@ class Attachments:
     origin: Origin | None = None
     generation: int = 0  # how many times it was cut
     cut_at: tuple[int, int] | None = None  # checksums of the local coordinates of its parent and itself, then
+    ancestors: Array | None = None
 
 
 def attach(mesh: Mesh, extras: Attachments) -> None:
@@ -51,3 +55,16 @@ def node_labels(mesh: Mesh) -> Array:
     """For each local node of the geometry, the number it had in the input."""
     labels = attachments(mesh).labels
     return mesh.geometry.input_global_indices if labels is None else labels
+
+
+def cell_labels(mesh: Mesh) -> Array:
+    """For each local cell, the number by which tags and fields know it."""
+    ancestors = attachments(mesh).ancestors
+    return mesh.topology.original_cell_index if ancestors is None else ancestors
+
+
+def node_field(mesh: Mesh, name: str) -> Array:
+    """The values of a field at the local nodes of the geometry."""
+    extras = attachments(mesh)
+    values = extras.node_fields[name]
+    return values[mesh.geometry.input_global_indices] if extras.ancestors is None else values

@@ -11,7 +11,7 @@ from dolfrac.core import parallel
 from dolfrac.core.errors import InputError
 from dolfrac.core.parallel import Array
 from dolfrac.mesh import cells as reference
-from dolfrac.mesh.attachments import Attachments, Origin, attach, attachments, node_labels
+from dolfrac.mesh.attachments import Attachments, Origin, attach, attachments, cell_labels, node_labels
 from dolfrac.mesh.cells import coordinate_count, geometry_element
 from dolfrac.mesh.distribute import create_mesh
 from dolfrac.mesh.quality import place
@@ -29,7 +29,7 @@ def region_mesh(mesh: Mesh, region: Any) -> Mesh:
     tdim = mesh.topology.dim
     cells = marked(mesh, region, tdim)
     if cells is None:
-        cells = np.flatnonzero(np.isin(mesh.topology.original_cell_index, tag_members(mesh, region, tdim)))
+        cells = np.flatnonzero(np.isin(cell_labels(mesh), tag_members(mesh, region, tdim)))
     cells = cells[cells < mesh.topology.index_map(tdim).size_local]
     if not mesh.comm.allreduce(len(cells)):
         raise InputError("No cell carries the tag of the region. Check its number.")
@@ -53,15 +53,19 @@ def simplicial(mesh: Mesh) -> Mesh:
         return mesh
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
     warnings = ("The integral operator needs straight cells, so the curved ones are straightened.",) * curved
-    if kind == "hexahedron":
-        return _derived(mesh, cells, "tetrahedron", 1, _tetrahedra(mesh, mesh.geometry.dofmaps[0][cells, :8]), warnings)
-    if kind != "quadrilateral":
-        return _derived(mesh, cells, kind, 1, np.arange(mesh.topology.dim + 1)[None], warnings)
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, :4]]
+    children = np.arange(mesh.topology.dim + 1)[None] if kind in reference.SIMPLICES else simplices_of(mesh)
+    return _derived(mesh, cells, reference.SIMPLICES[mesh.topology.dim - 1], 1, children, warnings)
+
+
+def simplices_of(mesh: Mesh) -> Array:
+    """For each own quadrilateral or hexahedron, which of its vertices make each of its simplices. Collective."""
+    nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+    if mesh.topology.dim == 3:
+        return _tetrahedra(mesh, nodes[:, :8])
+    corners = mesh.geometry.x[nodes[:, :4]]
     a, b, c = (corners[:, k] - corners[:, 0] for k in (1, 3, 2))
     outside = (np.cross(a, b) * np.cross(b, c)).sum(axis=1) <= 1e-6 * (np.cross(b, c - a) ** 2).sum(axis=1)
-    children = np.where(outside[:, None, None], [[0, 1, 2], [1, 3, 2]], reference.HALVES)
-    return _derived(mesh, cells, "triangle", 1, children, warnings)
+    return np.where(outside[:, None, None], [[0, 1, 2], [1, 3, 2]], reference.HALVES)
 
 
 def _tetrahedra(mesh: Mesh, vertices: Array) -> Array:
@@ -85,7 +89,8 @@ def _tetrahedra(mesh: Mesh, vertices: Array) -> Array:
         if (bad := shares.min(axis=1) < 1e-6).any():
             raise InputError(
                 f"The hexahedron near {place(corners[bad.argmax()].mean(axis=(0, 1)))} is too distorted to be split "
-                "into tetrahedra, as the integral operator needs. Refine the mesh, or mesh the domain with tetrahedra."
+                "into tetrahedra, as the integral operator needs, and local refinement too. "
+                "Refine the whole mesh, or mesh the domain with tetrahedra."
             )
     return tetrahedra
 

@@ -88,6 +88,11 @@ def _whole(block: Block) -> _Cut:
     return block, block.kind, reference.nodes(block.kind, 1)[None]
 
 
+def halves(kind: str) -> Array:
+    """The vertices of each child of a cell whose edges are halved, among the nodes of a second-order cell."""
+    return np.linalg.norm(_halves(kind)[:, :, None] - reference.nodes(kind, 2), axis=3).argmin(axis=2)
+
+
 def _halves(kind: str) -> Array:
     if kind in _CHILDREN:
         return reference.nodes(kind, 2)[_CHILDREN[kind]]
