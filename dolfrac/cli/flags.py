@@ -12,6 +12,7 @@ from typer import Option
 
 import dolfrac
 from dolfrac.cli.choices import Choice, given, refuse
+from dolfrac.core import defaults
 from dolfrac.core.errors import InputError
 from dolfrac.drivers import registry
 
@@ -99,7 +100,7 @@ class ProblemFlags:
         str, Option("--f", metavar="EXPR", help="A formula such as 'sin(pi*x)', or a field of the mesh file.")
     ] = "1"
     operator: Annotated[str, Option(metavar="spectral|integral", help="Which fractional Laplacian.")] = "spectral"
-    degree: Annotated[int, Option(help="Of the Lagrange elements, 1 to 3.")] = 1
+    degree: Annotated[int | None, Option(help="Of the Lagrange elements, 1 to 3; by default 1.")] = None
     diffusion: Annotated[str, Option(metavar="EXPR", help="The a of -div(a grad) + c.")] = "1"
     reaction: Annotated[str, Option(metavar="EXPR", help="The c of -div(a grad) + c.")] = "0"
     neumann: Annotated[
@@ -113,7 +114,8 @@ class ProblemFlags:
 
         s = checks.number("s", constant("--s", self.s), 0, 1)
         neumann = [tag.strip() for tags in self.neumann or [] for tag in tags.split(",")]
-        options = {name: getattr(self, name) for name in ("degree", "diffusion", "reaction", "region")}
+        options = {name: getattr(self, name) for name in ("diffusion", "reaction", "region")}
+        options["degree"] = defaults.DEGREE if self.degree is None else self.degree
         return dolfrac.Problem(self._domain(level), s, self.f, cast("Kind", self.operator), neumann=neumann, **options)
 
     def _domain(self, level: int) -> "Domain":

@@ -14,7 +14,6 @@ from dolfrac.drivers.mesh_error import MeshError, estimate_mesh_error
 from dolfrac.model.problem import Problem, laplacian_of
 from dolfrac.model.solution import Solution
 
-MARGIN = 1.5  # the true error may be this many times its estimate
 _AIM = 0.75  # a step aims this far below the goal, so that it seldom falls just short
 _PATIENCE = 5  # steps that may pass without progress
 _RETREATS = 6  # ever smaller steps that are tried before a limit is accepted

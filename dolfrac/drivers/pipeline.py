@@ -6,12 +6,13 @@ import time
 from numpy.typing import ArrayLike
 
 from dolfrac.classical.solver import Classical
-from dolfrac.core import checks, parallel
+from dolfrac.core import checks, defaults, parallel
 from dolfrac.core.errors import InputError, warn
+from dolfrac.data.functions import InputFunction
 from dolfrac.data.types import FunctionLike
 from dolfrac.drivers.mesh_error import estimate_mesh_error
 from dolfrac.drivers.prepared import PreparedOperator
-from dolfrac.extension.method import Extension
+from dolfrac.extension.method import Extension, FiniteDifference
 from dolfrac.integral.method import Nonlocal
 from dolfrac.mesh.box import Box, Domain
 from dolfrac.model.discretization import Discretization
@@ -52,9 +53,11 @@ def solve(
     method: Method | None = None,
     solver: Solver | None = None,
     *,
-    tol: float = 1e-6,
+    tol: float = defaults.TOL,
     exact: FunctionLike | None = None,
     probes: ArrayLike = (),
+    accuracy: float | None = None,
+    max_unknowns: int | None = None,
 ) -> Solution:
     """Solve (-Δ)^s u = f. Collective.
 
@@ -66,6 +69,10 @@ def solve(
             fixed put it out of reach, a warning gives the error.
         exact: A known solution, in any form that f may take, for the report's `l2_error`.
         probes: Points of shape (n, d) for the report's `probes`.
+        accuracy: Refine the mesh until the whole relative L2 error is below this. It may raise a degree that the
+            problem left out, and it sets `tol`, unless you give a tighter one. If it is not reached, a warning
+            says what was, and the report's `accuracy_reached` is false.
+        max_unknowns: With `accuracy`, the most unknowns that a mesh may have. By default, memory is the limit.
 
     Returns:
         A `Solution`. Call it at points, or take its DOLFINx Function `u` or its `report`.
@@ -80,12 +87,61 @@ def solve(
         >>> problem = dolfrac.Problem(dolfrac.Box([(0, np.pi)], 64), s=0.5, f="2*sin(2*x)")
         >>> dolfrac.solve(problem)([[np.pi / 4]]).round(2)
         array([1.])
+
+        For f = 1, u is singular at both ends, and the mesh is graded towards them.
+
+        >>> solution = dolfrac.solve(dolfrac.Problem(dolfrac.Box([(-1, 1)], 4), s=0.5), accuracy=1e-5)
+        >>> solution([[0]]).round(4), solution.report["mesh_error"] < 1e-5
+        (array([0.7425]), True)
     """
-    method = checked_method(problem, method, tol)
+    checked_method(problem, method, tol)
     solver = Classical() if solver is None else solver
     if isinstance(solver, type) or not hasattr(solver, "solve"):
         raise InputError(f"solver must be an object such as dolfrac.Classical(), not {solver!r}.")
+    if accuracy is None:
+        if max_unknowns is not None:
+            raise InputError("max_unknowns has no effect without accuracy. Give an accuracy, or leave it out.")
+        solution = solve_once(problem, method, solver, tol, exact, probes)
+        warn(_news(solution))
+        return solution
+
+    from dolfrac.drivers.accuracy import solve_to_accuracy  # late, as most solves do without it
+
+    accuracy = checks.number("accuracy", accuracy, 0, 1)
+    max_unknowns = None if max_unknowns is None else checks.integer("max_unknowns", max_unknowns, 1)
+    if isinstance(method, FiniteDifference):
+        raise InputError("accuracy grades the mesh, and finite differences need a uniform one. Use the extension.")
     laplacian = laplacian_of(problem)
+    parallel.require_same_on_all_ranks(laplacian.comm, "accuracies", (accuracy, max_unknowns))
+    known = None if exact is None else laplacian.function(exact, "exact", problem.s)
+    solution = solve_to_accuracy(
+        problem,
+        lambda each, by, inner_tol: solve_once(each, method, by, inner_tol, known, probes),
+        solver,
+        accuracy=accuracy,
+        tol=tol,
+        max_unknowns=max_unknowns,
+    )
+    warn(_news(solution))
+    return solution
+
+
+def _news(solution: Solution) -> list[str]:
+    """The report's warnings, without those that were given when the mesh was read."""
+    space = solution.discrete.operator.space
+    return [*space.fresh_warnings, *solution.report["warnings"][len(space.warnings) :]]
+
+
+def solve_once(
+    problem: Problem,
+    method: Method | None,
+    solver: Solver,
+    tol: float,
+    exact: FunctionLike | InputFunction | None = None,
+    probes: ArrayLike = (),
+) -> Solution:
+    """Solve on the problem's own mesh. Warnings go into the report alone. Collective."""
+    method, laplacian = checked_method(problem, method, tol), laplacian_of(problem)
     known, comm = None if exact is None else laplacian.function(exact, "exact", problem.s), laplacian.comm
     with parallel.computation(comm):
         parallel.require_same_on_all_ranks(
@@ -121,9 +177,7 @@ def solve(
             **operator.discrete.report,
             **result.report,
         }
-        solution = Solution(problem, laplacian, operator.discrete, result, report, estimate_mesh_error)
-    warn((*space.fresh_warnings, *warnings))
-    return solution
+        return Solution(problem, laplacian, operator.discrete, result, report, estimate_mesh_error)
 
 
 def _discretized(problem: Problem, laplacian: FractionalLaplacian, method: Method, tol: float) -> Discretization:
@@ -131,8 +185,10 @@ def _discretized(problem: Problem, laplacian: FractionalLaplacian, method: Metho
     return Discretization(method.discretize(laplacian, problem.s, tol, laplacian.should_avoid_grid(f)), f)
 
 
-def default_method(domain: Domain, kind: Kind) -> Method:
-    return Nonlocal() if kind == "integral" and not (isinstance(domain, Box) and domain.dim > 2) else Extension()
+def default_method(domain: Domain, kind: Kind, adapted: bool = False) -> Method:
+    """The method to use on the domain, or on the meshes that are `adapted` from it."""
+    solid_box = isinstance(domain, Box) and domain.dim > 2 and not adapted
+    return Nonlocal() if kind == "integral" and not solid_box else Extension()
 
 
 def checked_method(problem: Problem, method: Method | None, tol: float) -> Method:
