@@ -3,11 +3,14 @@
 import json
 import os
 import sys
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from dolfrac.core.report import Report
-from dolfrac.core.tables import shown
+from dolfrac.core.tables import shown, table
+
+_UNMEASURED = "not included in tol, and not measured: --accuracy E measures it and refines the mesh to E"
 
 
 @contextmanager
@@ -37,6 +40,12 @@ def listing(report: Report, indent: str = "") -> str:
             lines.append(f"{key:<26}" + ", ".join(f"{name} {seconds:.2f}" for name, seconds in value.items()))
         elif isinstance(value, dict):
             lines += [indent + key, listing(value, indent + "  ")]
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            lines += [indent + key, textwrap.indent(table(value, list(value[0])), indent + "  ")]
+        elif key == "mesh_error":
+            lines.append(f"{indent + key:<25} {value:.1e}")
         elif key not in ("schema", "warnings") and value != []:
             lines.append(f"{indent + key:<25} {shown(value)}")
+        if key == "energy" and not indent and "mesh_error" not in report:
+            lines.append(f"{'mesh_error':<25} {_UNMEASURED}")
     return "\n".join(lines)

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 
 from dolfrac.core.parallel import Array
 from dolfrac.data import transfer
+from dolfrac.mesh.attachments import attachments
 from dolfrac.mesh.cells import SIMPLICES, geometry_element
 from dolfrac.mesh.location import tabulated
 
@@ -44,6 +45,12 @@ class _Samples:
 
 def own_cells(mesh: Mesh) -> Array:
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+
+
+def source_cells(made: Mesh, mesh: Mesh) -> Array:
+    """For each own cell of `made`, which is `mesh` or its straight simplices, the cell of `mesh` that it came from."""
+    origin = attachments(made).origin
+    return own_cells(mesh) if origin is None or made.topology is mesh.topology else origin.parents()[1]
 
 
 def cell_volumes(mesh: Mesh) -> Array:

@@ -15,7 +15,7 @@ from dolfrac.data.functions import InputFunction
 from dolfrac.data.patches import MeshPatches
 from dolfrac.data.peaks import estimate_quadrature_error
 from dolfrac.data.ufl_formula import as_formula
-from dolfrac.drivers.differences import difference, own_cells
+from dolfrac.drivers.differences import difference, own_cells, source_cells
 from dolfrac.drivers.richer import Richer, richer_than
 from dolfrac.mesh import cells as reference
 from dolfrac.mesh.location import Locator
@@ -41,7 +41,7 @@ def estimate_mesh_error(solution: Solution) -> MeshError:
         _require_unchanged(solution, f)
         richer, tol = richer_than(solution), min(max(solution.report["tol"], _TIGHTEST), _LOOSEST)
         error = _compared(solution, richer, f, tol)
-        if _TIGHTEST < tol and 0 < error.relative < 2 * tol:  # it may be the richer solve's own
+        if tol > _TIGHTEST and 0 < error.relative < 2 * tol:  # it may be the richer solve's own
             error = _compared(solution, richer, f, max(error.relative / 100, _TIGHTEST))
         return error
 
@@ -62,7 +62,8 @@ def _compared(solution: Solution, richer: Richer, f: InputFunction, tol: float) 
     space, mesh = operator.space, solution.u.function_space.mesh
     assert isinstance(space, MeshSpace)
     u: fem.Function = space.function(Classical().solve(operator.system, space.load(f), tol, Workspace()).trace)
-    found = difference(solution.u, u, richer.parents(space.mesh))
+    parents = None if richer.parents is None else richer.parents[source_cells(space.mesh, richer.laplacian.mesh())]
+    found = difference(solution.u, u, parents)
     norm = space.comm.allreduce(found.norms.sum()) or space.comm.allreduce(found.squares.sum()) or 1.0
     missed = _missed_peak(space, f, mesh)
     squares, rough = (richer.factor**2 * part / norm + missed for part in (found.squares, found.rough))

@@ -194,6 +194,7 @@ class Solution:
         path: str | PathLike[str],
         *,
         extended: bool = False,
+        indicator: bool = False,
         axes: Sequence[int] | None = None,
         at: ArrayLike | None = None,
     ) -> None:
@@ -202,16 +203,18 @@ class Solution:
         Args:
             path: Its ending names the format: .xdmf, .vtu, .pvd, .bp or .csv.
             extended: Write U on the cylinder in place of u.
+            indicator: Write the `error_indicator` in place of u.
             axes, at: Write that `slice`. In more than three dimensions, it is always a slice that is written.
         """
         warn(self._warnings_if_moved())
-        files.save(path, self._field(extended, axes, at)[0])
+        files.save(path, self._field(extended, indicator, axes, at)[0])
 
     def plot(
         self,
         path: str | PathLike[str] | None = None,
         *,
         extended: bool = False,
+        indicator: bool = False,
         axes: Sequence[int] | None = None,
         at: ArrayLike | None = None,
     ) -> None:
@@ -219,12 +222,12 @@ class Solution:
 
         Args:
             path: A .png, .jpg, .pdf or .svg file. Without one, a window opens.
-            extended, axes, at: As for `save`.
+            extended, indicator, axes, at: As for `save`.
         """
         warn(self._warnings_if_moved())
         report = self.report
         title = f"{report['operator']} operator, s = {report['s']:g} ({report['method']}, {report['solver']})"
-        field, labels, remark = self._field(extended, axes, at)
+        field, labels, remark = self._field(extended, indicator, axes, at)
         pictures.plot(path, field, title + remark, labels)
 
     def _warnings_if_moved(self) -> list[str]:
@@ -234,9 +237,13 @@ class Solution:
         ] * self._space.placement.moved()
 
     def _field(
-        self, extended: bool, axes: Sequence[int] | None, at: ArrayLike | None
+        self, extended: bool, indicator: bool, axes: Sequence[int] | None, at: ArrayLike | None
     ) -> tuple[fem.Function | CylinderFunction, list[str] | None, str]:
         """What to write, the names of its axes if they are not the usual ones, and a remark for a title."""
+        if indicator:
+            if extended or axes is not None or at is not None:
+                raise InputError("The indicator is written on the whole mesh of u. Leave out extended, axes and at.")
+            return self.error_indicator(), None, f"\nthe error in each cell; in all {self.estimate.relative:.1e}"
         sliced = axes is not None or at is not None or self._space.dim > 3
         if extended and sliced:
             raise InputError("The cylinder over a slice cannot be written. Sample it with solution.extended(points).")

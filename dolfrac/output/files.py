@@ -59,14 +59,16 @@ def _vtu(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
 
 
 def _csv(comm: parallel.Comm, path: Path, frames: _Frames) -> None:
-    """A row for each node, sorted by its coordinates."""
+    """A row for each node, or for the middle of each cell if the values are the cells', sorted by coordinates."""
     ((_, function),) = frames
     grid = grids.gather_on_root(function)
     with parallel.raise_on_all_ranks(comm):
         if grid is not None:
             dim = grid.points.shape[1]
             axes = ["x1", "x2", "y"] if function.name == "U" and dim == 3 else list("xyz"[:dim])
-            table = np.column_stack([grid.points, grid.values])[np.lexsort(grid.points.T[::-1])]
+            table = np.column_stack([grid.points, grid.values])
+            table = table[grid.cells].mean(axis=1) if grids.is_cellwise(function) else table
+            table = table[np.lexsort(table[:, :dim].T[::-1])]
             with path.open("w", encoding="utf-8") as file:
                 np.savetxt(file, table, "%.17g", ",", header=",".join([*axes, function.name]), comments="")
 

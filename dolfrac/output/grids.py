@@ -29,17 +29,26 @@ class Grid:
 
 
 def on_equispaced_nodes(function: fem.Function, degree: int) -> fem.Function:
-    """`function` as a real one on equally spaced nodes of that degree, which is what files hold. Collective."""
+    """`function` as a real one on equally spaced nodes of that degree, which is what files hold. Collective.
+
+    If it is discontinuous, each cell gets nodes of its own.
+    """
     V = function.function_space
     real = fem.Function(V, name=function.name, dtype=np.float64)
     real.x.array[:] = function.x.array.real
     if degree == V.element.basix_element.degree < 3:
         return real
-    element = basix.ufl.element("Lagrange", V.mesh.basix_cell(), degree, basix.LagrangeVariant.equispaced)
+    variant, broken = basix.LagrangeVariant.equispaced, V.element.basix_element.discontinuous
+    element = basix.ufl.element("Lagrange", V.mesh.basix_cell(), degree, variant, discontinuous=broken)
     result = fem.Function(fem.functionspace(V.mesh, element), name=function.name, dtype=np.float64)
     result.interpolate(real)
     result.x.scatter_forward()
     return result
+
+
+def is_cellwise(function: fem.Function) -> bool:
+    """Whether it has one value in each cell."""
+    return bool(function.function_space.element.basix_element.degree == 0)
 
 
 def full_degree(function: fem.Function) -> int:

@@ -35,7 +35,7 @@ def plot(
     comm = parallel.persistent_comm(mesh.comm)
     target = None if path is None else writable(comm, path, ENDINGS, attachments(mesh).sources)
     grid = grids.gather_on_root(field)
-    scene |= {"name": field.name, **(vars(grid) if grid else {})}
+    scene |= {"name": field.name, "cellwise": grids.is_cellwise(field), **(vars(grid) if grid else {})}
     frame = None if "heights" in scene else flat_frame(mesh)  # a cylinder is made in its base's frame
     if grid and frame and not frame.is_whole_space:
         scene |= {"points": frame.flattened(grid.points), "labels": frame.names}

@@ -26,7 +26,10 @@ _FEW_CELLS = 3000  # up to this many, their edges are drawn
 
 
 class Scene(TypedDict):
-    """What to draw: the fields of a `Grid`, the texts, and for a cylinder the heights of its layers."""
+    """What to draw: the fields of a `Grid`, the texts, and for a cylinder the heights of its layers.
+
+    `cellwise` values are sizes, one for each cell. They are drawn flat, on a logarithmic scale.
+    """
 
     kind: str
     degree: int
@@ -34,6 +37,7 @@ class Scene(TypedDict):
     cells: np.ndarray
     values: np.ndarray
     name: str
+    cellwise: bool
     title: str
     labels: list[str] | None
     heights: NotRequired[np.ndarray]
@@ -55,6 +59,10 @@ def colours(values: np.ndarray) -> Colours:
     return {"cmap": "viridis", "clim": (low, high if size else 1.0)}
 
 
+def _on_log_scale(scene: Scene) -> bool:
+    return scene["cellwise"] and bool(scene["values"].max() > 0)
+
+
 def write(path: Path, save: Callable[..., None], **options: object) -> None:
     """Encode in memory, since image libraries overlook some failed writes, and report those apart."""
     save(content := io.BytesIO(), format=path.suffix[1:].lower(), **options)
@@ -73,6 +81,7 @@ def curve(scene: Scene, path: Path) -> None:
     axes = figure.subplots()
     axes.plot(*_polyline(scene), linewidth=2)
     axes.set(xlabel=(scene["labels"] or "x")[0], ylabel=scene["name"], title=scene["title"])
+    axes.set_yscale("log" if _on_log_scale(scene) else "linear")
     axes.grid(alpha=0.3)
     write(path, figure.savefig, dpi=150)
 
@@ -93,7 +102,7 @@ def _frame(scene: Scene) -> tuple[np.ndarray, list[str], list[list[str]]]:
     is equally thick and the graded ones can be seen; its labels are true heights.
     """
     points, heights, dim = scene["points"], scene.get("heights"), scene["points"].shape[1]
-    flat = dim == 2 and scene["kind"] != "interval"
+    flat = dim == 2 and scene["kind"] != "interval" and not scene["cellwise"]
     true = np.column_stack([points, scene["values"]]) if flat else np.pad(points, ((0, 0), (0, 3 - dim)))
     low, spans = true.min(axis=0), np.ptp(true, axis=0)
     width = spans[: dim - (heights is not None)].max()
@@ -164,8 +173,12 @@ def body(scene: Scene, path: Path | None) -> None:
     bar = {"title": name + "\n", "vertical": True, "position_x": 0.89, "position_y": 0.25, "height": 0.5}
     bar |= {"width": 0.05, "fmt": "%.3g", "title_font_size": 22, "label_font_size": 17}
     style = {"scalars": name, "scalar_bar_args": bar, "ambient": 0.35, "diffuse": 0.7, **colours(values)}
+    if _on_log_scale(scene):
+        style |= {"log_scale": True, "clim": (max(values.min(), 1e-4 * values.max()), values.max()), "lighting": False}
     if scene["kind"] in ("tetrahedron", "hexahedron", "prism"):
-        _slices(plotter, grid, shown[np.abs(values).argmax()], style | {"lighting": False}, "heights" in scene)
+        # Errors peak on the boundary, where planes would show little, and best not in the sides of cells.
+        peak = 0.97 * np.array(grid.center) if scene["cellwise"] else shown[np.abs(values).argmax()]
+        _slices(plotter, grid, peak, style | {"lighting": False}, "heights" in scene)
     else:
         edges = grid.n_cells <= _FEW_CELLS and scene["degree"] == 1
         surface = grid.extract_surface(algorithm="dataset_surface", nonlinear_subdivision=2)
@@ -173,7 +186,10 @@ def body(scene: Scene, path: Path | None) -> None:
             surface, show_edges=edges, edge_opacity=0.25, line_width=3 if scene["kind"] == "interval" else 1, **style
         )
     _axes(plotter, shown.max(axis=0), titles, labels)
-    plotter.view_vector((0.65, -1.2, 1.0), viewup=(0, 0, 1))
+    if scene["cellwise"] and scene["points"].shape[1] == 2:
+        plotter.view_xy()
+    else:
+        plotter.view_vector((0.65, -1.2, 1.0), viewup=(0, 0, 1))
     plotter.camera.zoom(1.02 if np.ptp(shown[:, 2]) < 0.5 else 0.88)
     plotter.camera.SetWindowCenter(0.03, -0.05)
     if path is None:
@@ -193,7 +209,8 @@ def _slices(
     cylinder: bool,
 ) -> None:
     """Three planes through the peak. The base of a cylinder is shown whole, and its layers as lines."""
-    skin = grid.extract_surface(algorithm="dataset_surface")
+    joined = grid.clean() if "log_scale" in style else grid  # cells with values of their own share no points
+    skin = joined.extract_surface(algorithm="dataset_surface")
     plotter.add_mesh(skin, color="lightgray", opacity=0.1)
     outline = skin.extract_feature_edges(40, boundary_edges=False, non_manifold_edges=False, manifold_edges=False)
     if outline.n_cells:
