@@ -1,15 +1,17 @@
 """Sparse L D L' factorisations of shift K + M for sixteen shifts side by side, which share their pattern.
 
 PETSc analyses the pattern again for each shift, which takes twice as long as the arithmetic, and solves by MUMPS
-or SuperLU are hardly quicker than multigrid. The method is the up-looking one of Davis, Direct Methods for Sparse
-Linear Systems, chapter 4.
+or SuperLU are hardly quicker than multigrid. The method is the left-looking supernodal one of Ng and Peyton. It works
+on panels: consecutive columns of L that have the same rows below the panel.
 """
 
 import numpy as np
 import scipy.sparse as sp
 
-from dolfrac.core.compiled import WIDTH, kernel, load, store
+from dolfrac.core.compiled import WIDTH, inlined_kernel, kernel, load, store
 from dolfrac.core.parallel import Array
+
+_PANEL = 16  # columns at most, so that a panel stays in the cache
 
 
 class Pattern:
@@ -21,41 +23,51 @@ class Pattern:
 
     def __init__(self, stiffness: sp.csr_array, mass: sp.csr_array, order: Array) -> None:
         self._order = order.astype(np.int64)
-        lower = sp.tril((stiffness + 1j * mass)[order][:, order], format="csr")
-        self._lower = lower.indptr.astype(np.int64), lower.indices.astype(np.uint32), lower.data
-        self._parents, counts = _elimination_tree(*self._lower[:2])
+        pairs = (stiffness + 1j * mass)[order]
+        self._graph = pairs.indptr.astype(np.int64), np.argsort(order).astype(np.uint32)[pairs.indices]
+        self._pairs, self._rows = pairs.data, np.empty(0, np.uint32)
+        self._parents = np.full(len(order), -1)
+        counts = _walk_rows(*self._graph, self._parents, np.zeros(len(order), np.int64), self._rows)
         self._starts = np.r_[0, counts.cumsum()]
         self.entries = int(self._starts[-1])
-        self._rows = np.empty(0, np.uint32)
+        columns = np.arange(len(order))
+        continues = np.r_[False, (self._parents[:-1] == columns[1:]) & (np.diff(counts) == -1)]
+        along = columns - np.maximum.accumulate(np.where(continues, 0, columns))
+        self._panels = np.r_[np.flatnonzero(along % _PANEL == 0), len(order)]
 
     def factorised(self, shifts: Array) -> Array | None:
         """The factors of up to `WIDTH` shifts: the entries of L, then those of D^-1. None if rounding ruins them."""
-        if not len(self._rows):
+        if len(self._rows) < self.entries:
             self._rows = np.empty(self.entries, np.uint32)
+            _walk_rows(*self._graph, self._parents, self._starts[:-1].copy(), self._rows)
         factors = np.empty((self.entries + len(self._order), WIDTH))
-        _factorise(*self._lower, np.resize(shifts, WIDTH), self._parents, self._starts, self._rows, factors)
+        work = np.empty((_PANEL * (np.diff(self._starts).max() + 1), WIDTH))
+        lanes = np.resize(shifts, WIDTH)
+        _factorise(*self._graph, self._pairs, lanes, self._panels, self._starts, self._rows, factors, work)
         inverse_pivots = factors[self.entries :]
-        return factors if ((inverse_pivots > 0) & np.isfinite(inverse_pivots)).all() else None
+        return factors if inverse_pivots.min() > 0 and inverse_pivots.max() < np.inf else None
 
     def solve(self, factors: Array, right_side: Array) -> Array:
-        """The solutions for the shifts of these factors, as `WIDTH` columns."""
-        return _substituted(self._starts, self._rows, factors, self._order, right_side)
+        """The solutions for the shifts of these factors, as `WIDTH` columns, of one right side or a column each."""
+        columns = np.ascontiguousarray(right_side).reshape(len(right_side), -1)
+        return _substituted(self._starts, self._rows, factors, self._order, columns)
 
 
 @kernel
-def _elimination_tree(row_starts: Array, columns: Array) -> tuple[Array, Array]:
-    """The parent of each unknown, and the number of entries in its column of L."""
-    size = len(row_starts) - 1
-    parents, counts, seen = np.full(size, -1), np.zeros(size, np.int64), np.arange(size)
-    for row in range(size):
+def _walk_rows(row_starts: Array, columns: Array, parents: Array, ends: Array, rows: Array) -> Array:
+    """Visit L row by row, and advance the end of each entry's column. Fill in `parents`, and `rows` if it has room."""
+    seen = np.arange(len(parents))
+    for row in range(len(parents)):
         for entry in range(row_starts[row], row_starts[row + 1]):
             column = np.int64(columns[entry])
-            while seen[column] != row:
+            while column < row and seen[column] != row:
                 if parents[column] < 0:
                     parents[column] = row
-                counts[column] += 1
+                if len(rows):
+                    rows[ends[column]] = row
+                ends[column] += 1
                 seen[column], column = row, parents[column]
-    return parents, counts
+    return ends
 
 
 @kernel
@@ -64,41 +76,111 @@ def _factorise(
     columns: Array,
     pairs: Array,
     shifts: Array,
-    parents: Array,
+    panels: Array,
     starts: Array,
     rows: Array,
     factors: Array,
+    work: Array,
 ) -> None:
-    """Fill `rows` and `factors`. `pairs` holds the entries of K + i M."""
-    size, diagonal = len(parents), starts[-1]
-    work, ends, seen, stack = np.zeros((size, WIDTH)), starts[:-1].copy(), np.arange(size), np.empty(size, np.int64)
-    zero = load(work, 0)
-    for row in range(size):
-        top = size  # the stack ends in the columns of this row of L, each before those that it changes
-        for entry in range(row_starts[row], row_starts[row + 1]):
-            column, length = np.int64(columns[entry]), 0
-            store(work, column, load(shifts, 0) * pairs[entry].real + pairs[entry].imag)
-            while seen[column] != row:
-                stack[length], length = column, length + 1
-                seen[column], column = row, parents[column]
-            for step in range(length):
-                top -= 1
-                stack[top] = stack[length - 1 - step]
-        pivot = load(work, row)
-        for place in range(top, size):
-            column = stack[place]
-            known, end = load(work, column), ends[column]
-            for entry in range(starts[column], end):
-                below = np.int64(rows[entry])
-                store(work, below, load(work, below) - load(factors, entry) * known)
-            store(work, column, zero)
-            store(factors, end, known * load(factors, diagonal + column))
-            pivot = pivot - known * load(factors, end)
-            rows[end], ends[column] = row, end + 1
-        store(work, row, zero)
-        store(factors, diagonal + row, pivot)
-        for lane in range(WIDTH):
-            factors[diagonal + row, lane] = 1 / factors[diagonal + row, lane]
+    """Fill `factors`. `pairs` holds the entries of K + i M, and `work` the columns of one panel, in full."""
+    size, diagonal, count = len(starts) - 1, starts[-1], len(panels) - 1
+    pivots, scaled, places = np.empty((size, WIDTH)), np.empty((4 * _PANEL, WIDTH)), np.empty(size, np.int64)
+    # Each finished panel waits in a list at the row that it changes next, and knows how many rows it has left.
+    waiting, following, left = np.full(size, -1), np.empty(count, np.int64), np.empty(count, np.int64)
+    zero = load(shifts, 0) * 0.0
+    for panel in range(count):
+        first, end = panels[panel], panels[panel + 1]
+        height = starts[first + 1] - starts[first] + 1
+        places[first] = 0
+        for place in range(1, height):
+            places[rows[starts[first] + place - 1]] = place
+        for place in range((end - first) * height):
+            store(work, place, zero)
+        for column in range(first, end):
+            for entry in range(row_starts[column], row_starts[column + 1]):
+                if columns[entry] >= column:
+                    value = load(shifts, 0) * pairs[entry].real + pairs[entry].imag
+                    store(work, (column - first) * height + places[columns[entry]], value)
+        for column in range(first, end):
+            while waiting[column] >= 0:
+                earlier = waiting[column]
+                waiting[column] = following[earlier]
+                low, high = panels[earlier], panels[earlier + 1]
+                tail = _subtract(
+                    low, high, left[earlier], end, height, starts, rows, places, factors, pivots, scaled, work
+                )
+                _enlist(earlier, tail, starts[high], rows, waiting, following, left)
+        for column in range(first, end):
+            top, tail = (column - first) * (height + 1), starts[column + 1] - starts[column]
+            for lane in range(WIDTH):
+                pivots[column, lane], factors[diagonal + column, lane] = work[top, lane], 1 / work[top, lane]
+            for place in range(tail):
+                store(factors, starts[column] + place, load(work, top + 1 + place) * load(factors, diagonal + column))
+            _subtract(column, column + 1, tail, end, height, starts, rows, places, factors, pivots, scaled, work)
+        _enlist(panel, height - (end - first), starts[end], rows, waiting, following, left)
+
+
+@inlined_kernel
+def _enlist(panel: int, tail: int, stop: int, rows: Array, waiting: Array, following: Array, left: Array) -> None:
+    """Let a panel, whose entries end at `stop`, wait for the first of its last `tail` rows."""
+    if tail:
+        row = rows[stop - tail]
+        left[panel], following[panel], waiting[row] = tail, waiting[row], panel
+
+
+@inlined_kernel
+def _subtract(
+    low: int,
+    high: int,
+    tail: int,
+    end: int,
+    height: int,
+    starts: Array,
+    rows: Array,
+    places: Array,
+    factors: Array,
+    pivots: Array,
+    scaled: Array,
+    work: Array,
+) -> int:
+    """Take the last `tail` rows of L D L' in the columns low to high off the panel in `work`, which stops before `end`.
+
+    Return the number of those rows that lie below that panel. Four of its columns at once save loads.
+    """
+    stop = starts[high]
+    while tail > 3 and rows[stop - tail + 3] < end:
+        for column in range(low, high):
+            for k in range(4):
+                store(
+                    scaled, 4 * (column - low) + k, load(factors, starts[column + 1] - tail + k) * load(pivots, column)
+                )
+        top = stop - tail
+        a, b = height * places[rows[top]], height * places[rows[top + 1]]
+        c, d = height * places[rows[top + 2]], height * places[rows[top + 3]]
+        for back in range(tail, 0, -1):
+            place = places[rows[stop - back]]
+            w, x, y, z = load(work, a + place), load(work, b + place), load(work, c + place), load(work, d + place)
+            for column in range(low, high):
+                entry, at = load(factors, starts[column + 1] - back), 4 * (column - low)
+                w, x = w - entry * load(scaled, at), x - entry * load(scaled, at + 1)
+                y, z = y - entry * load(scaled, at + 2), z - entry * load(scaled, at + 3)
+            store(work, a + place, w)
+            store(work, b + place, x)
+            store(work, c + place, y)
+            store(work, d + place, z)
+        tail -= 4
+    while tail and rows[stop - tail] < end:
+        for column in range(low, high):
+            store(scaled, column - low, load(factors, starts[column + 1] - tail) * load(pivots, column))
+        a = height * places[rows[stop - tail]]
+        for back in range(tail, 0, -1):
+            place = a + places[rows[stop - back]]
+            w = load(work, place)
+            for column in range(low, high):
+                w = w - load(factors, starts[column + 1] - back) * load(scaled, column - low)
+            store(work, place, w)
+        tail -= 1
+    return tail
 
 
 @kernel
@@ -106,7 +188,10 @@ def _substituted(starts: Array, rows: Array, factors: Array, order: Array, right
     size = len(order)
     work, solutions = np.zeros((size, WIDTH)), np.empty((size, WIDTH))
     for column in range(size):
-        known = load(work, column) + right_side[order[column]]
+        if right_side.shape[1] == 1:
+            known = load(work, column) + right_side[order[column], 0]
+        else:
+            known = load(work, column) + load(right_side, order[column])
         for entry in range(starts[column], starts[column + 1]):
             below = np.int64(rows[entry])
             store(work, below, load(work, below) - load(factors, entry) * known)

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 BUDGET = 2**30  # bytes of factors for one space
 _SHARE = 0.1  # of the memory limit, if that is less
 _PATIENCE = 2  # loads that a set of shifts gets by multigrid, before factors are worth their price
-_MOST_RANKS = 4  # one rank holds the factors, and on more than these multigrid is as quick
-_GROUP = 16  # shifts that `Pattern` factorises together
+MOST_RANKS = 4  # one rank holds the factors, and on more than these multigrid is as quick
+GROUP = 16  # shifts that `Pattern` factorises together
 _MOST_FILL = 20  # the entries of a factor over those of the matrix; beyond it multigrid is as quick
 
 
@@ -53,34 +53,51 @@ class KeptFactors:
 
     def _factorise(self, shifts: Array) -> None:
         space, comm = self._space, self._space.comm
-        if space.dim > 2 or comm.size > _MOST_RANKS:
+        if space.dim > 2 or comm.size > MOST_RANKS:
             return
-        groups, nonzeros = np.split(shifts, range(_GROUP, len(shifts), _GROUP)), linalg.nonzeros(space.mass)
-        room = comm.bcast(min(BUDGET, _SHARE * min(checks.memory(), limits.of_process(unused=True)))) - self._spent
-        each = 8 * _GROUP * len(groups)
-        # Nested dissection of a triangulation leaves about 2 n log2(n) entries, which spares a futile analysis.
-        if each * max(nonzeros / 2, 2 * (space.dim - 1) * space.size * math.log2(space.size)) > room:
+        groups = np.split(shifts, range(GROUP, len(shifts), GROUP))
+        if not (most := most_entries(space, budget(comm) - self._spent, len(groups))):
             return
         pattern = self._pattern
-        entries = comm.bcast(pattern and pattern.entries) + space.size
-        if each * entries > room or entries > _MOST_FILL * nonzeros:
+        if (entries := comm.bcast(pattern and pattern.entries) + space.size) > most:
             return
         with parallel.raise_on_all_ranks(comm):
             factors = [pattern.factorised(group) for group in groups] if pattern else []
         if comm.bcast(all(group is not None for group in factors)):
             self._factors[shifts.tobytes()] = [group for group in factors if group is not None]
-            self._spent += each * entries
+            self._spent += 8 * GROUP * len(groups) * entries
 
     @cached_property
     def _pattern(self) -> "Pattern | None":
-        """None on all ranks but the first."""
-        comm = self._space.comm
-        stiffness, mass = linalg.gather(self._space.stiffness), linalg.gather(self._space.mass)
-        with parallel.raise_on_all_ranks(comm):
-            if comm.rank:
-                return None
-            from dolfrac.classical.cholesky import Pattern  # Numba is slow to import
+        return pattern_of(self._space)
 
-            graph = linalg.from_rows(PETSc.COMM_SELF.tompi4py(), mass)
-            order = graph.getOrdering("metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd")[0].indices
-            return Pattern(stiffness, mass, order)
+
+def memory_limit(comm: parallel.Comm) -> float:
+    """The bytes that the first rank can have. Collective."""
+    return float(comm.bcast(min(checks.memory(), limits.of_process(unused=True))))
+
+
+def budget(comm: parallel.Comm) -> float:
+    """The bytes of factors that may be kept for one space. Collective."""
+    return min(BUDGET, _SHARE * memory_limit(comm))
+
+
+def most_entries(space: Space, room: float, groups: int = 1) -> float:
+    """How large a factor may be, if so many groups of shifts get `room` bytes. It is 0 if none will do. Collective."""
+    nonzeros, fitting = linalg.nonzeros(space.mass), room / (8 * GROUP * groups)
+    # Nested dissection of a triangulation leaves about 2 n log2(n) entries, which spares a futile analysis.
+    expected = max(nonzeros / 2, 2 * (space.dim - 1) * space.size * math.log2(space.size))
+    return 0 if expected > fitting else min(fitting, _MOST_FILL * nonzeros)
+
+
+def pattern_of(space: Space) -> "Pattern | None":
+    """The pattern of the factors on the first rank, and None on the others. Collective."""
+    stiffness, mass = linalg.gather(space.stiffness), linalg.gather(space.mass)
+    with parallel.raise_on_all_ranks(space.comm):
+        if space.comm.rank:
+            return None
+        from dolfrac.classical.cholesky import Pattern  # Numba is slow to import
+
+        graph = linalg.from_rows(PETSc.COMM_SELF.tompi4py(), mass)
+        order = graph.getOrdering("metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd")[0].indices
+        return Pattern(stiffness, mass, order)

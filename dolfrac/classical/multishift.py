@@ -12,7 +12,8 @@ import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
-from dolfrac.classical.kept_factors import KeptFactors
+from dolfrac.classical.kept_factors import MOST_RANKS, KeptFactors
+from dolfrac.classical.repeated_solves import RepeatedSolves
 from dolfrac.core import linalg, parallel
 from dolfrac.core.parallel import Array
 from dolfrac.core.progress import progress
@@ -23,6 +24,7 @@ from dolfrac.systems.solver import Workspace
 _MAX_ITERATIONS = 200
 _SMALL = 3000  # unknowns
 _KEPT_FROM = 10_000  # unknowns; with fewer, loading the compiled code of `KeptFactors` costs more than it saves
+_WIDE = 300  # the spectrum's width over the number of unknowns; shapely triangles of one size give under 30
 
 
 def is_large(space: Space) -> bool:
@@ -44,7 +46,7 @@ class MultiShiftSolver:
 
     Attributes:
         path: How the last solve went: by "multigrid", or by "factorisations" where the space is small, multigrid
-            has stalled on it, or the shifts keep coming.
+            has stalled on it or would be slow, or the shifts keep coming.
         iterations: The number of cycles in the last solve.
         error: The estimate of its relative L2 error.
     """
@@ -63,6 +65,15 @@ class MultiShiftSolver:
         return Multigrid(self._space.stiffness, self._space.mass)
 
     @cached_property
+    def _repeated(self) -> RepeatedSolves | None:
+        """Only for a wide spectrum and a high degree, which take many shifts and many cycles for each."""
+        space = self._space
+        if space.degree == 1 or space.dim != 2 or not is_large(space) or space.comm.size > MOST_RANKS:
+            return None
+        low, high = space.spectrum()
+        return RepeatedSolves(space) if high / low > _WIDE * space.size else None
+
+    @cached_property
     def _work(self) -> list[PETSc.Vec]:
         """Made once: on several ranks, petsc4py frees nothing until told, and fresh memory is slow."""
         return [self._space.mass.createVecRight() for _ in range(5)]
@@ -73,6 +84,9 @@ class MultiShiftSolver:
         With `residuals`, each residual is below `tol` too, so that the operator takes a sum back to f.
         """
         self.path, self.iterations, self.error = "factorisations", 0, 0.0
+        if self._repeated and (found := self._repeated.solve(load, shifts, weights, tol)):
+            self.error = found[1]
+            return found[0]
         if self._space.size > _KEPT_FROM and (solutions := self._kept.solve(load, shifts)) is not None:
             return solutions
         if self._iterative:

@@ -30,6 +30,7 @@ from dolfrac.spaces.distributed_grid import DistributedGrid
 from dolfrac.spaces.sampling import as_points, interpolator
 from dolfrac.spaces.space import Space
 from dolfrac.spaces.tensor_grid import TensorGrid
+from dolfrac.spaces.typical import typical_eigenvalue
 
 
 class MeshSpace(Space):
@@ -190,13 +191,13 @@ class MeshSpace(Space):
         )
         # The scaled mass matrix is bounded below by that of one cell (Wathen), unless cells are distorted.
         high = (1 if self._affine else 2) * gershgorin / _scaled_mass_bound(self.V.element.basix_element)
-        return self._floor if self._floor > 1e-9 * self._typical and not sharp else self._lowest, high
+        # A floor that coefficients have set can be far too low; that of the Laplacian rests on the volume alone.
+        rough = not sharp and self._floor > 0 and (self._elliptic.is_laplacian or self._floor > 1e-9 * self._typical)
+        return self._floor if rough else self._lowest, high
 
     @cached_property
     def _typical(self) -> float:
-        """The size of the bulk of the eigenvalues."""
-        traces = np.array([linalg.diagonal(matrix).sum() for matrix in (self.stiffness, self.mass)])
-        return float(np.divide(*parallel.sum_over_ranks(self.comm, traces)))
+        return typical_eigenvalue(self.stiffness, self.mass)
 
     @cached_property
     def _floor(self) -> float:

@@ -28,6 +28,7 @@ class Space:
     Attributes:
         size: The number of unknowns on all ranks.
         order: Labels of this rank's unknowns, whose order no partition changes.
+        degree: Of its elements.
         placement: Tells whether its mesh has moved since it was made.
         tensor_grid: The structure of a box whose matrices sines diagonalise, or None.
         warnings: Those of the mesh; `fresh_warnings` are the ones that reading it did not give already.
@@ -38,6 +39,7 @@ class Space:
     size: int
     dim: int
     order: Array
+    degree = 1
     placement = Placement()
     tensor_grid: TensorGrid | None = None
     warnings: tuple[str, ...] = ()
