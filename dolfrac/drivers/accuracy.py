@@ -1,0 +1,78 @@
+"""A solve to an accuracy: how that is shared out, and what the report says of it."""
+
+import math
+import time
+from collections.abc import Callable
+
+from dolfrac.classical.solver import Classical
+from dolfrac.core import defaults
+from dolfrac.core.errors import InputError
+from dolfrac.drivers.adaptivity import Grading, adapt, count_unknowns
+from dolfrac.drivers.first_mesh import refinable
+from dolfrac.drivers.layered_grading import LayeredGrading
+from dolfrac.drivers.shapely_grading import ShapelyGrading
+from dolfrac.mesh.refinement import geometry_of
+from dolfrac.model.problem import Problem
+from dolfrac.model.solution import Solution
+from dolfrac.systems.solver import Solver
+
+_MARGIN = 1.5  # the true error of the mesh may be this many times its estimate
+_TOL_SHARE = 0.05  # of the accuracy
+_TIGHTEST_TOL = 1e-10
+
+
+def solve_to_accuracy(
+    problem: Problem,
+    solve: Callable[[Problem, Solver, float], Solution],
+    solver: Solver,
+    *,
+    accuracy: float,
+    tol: float,
+    max_unknowns: int | None,
+) -> Solution:
+    """The solution on an adapted mesh, with a warning in its report if it misses `accuracy`. Collective.
+
+    The mesh is adapted with the classical solver. Any other `solver` makes one more solve, on the last mesh.
+    """
+    start, limit, allowed = time.perf_counter(), max_unknowns or math.inf, max(_TOL_SHARE * accuracy, _TIGHTEST_TOL)
+    tol = allowed if isinstance(tol, defaults.DefaultFloat) else min(tol, allowed)
+    classical = solver if isinstance(solver, Classical) else Classical()
+    grading = _first_grading(refinable(problem), limit)
+    goal = (1 - _TOL_SHARE) * accuracy / _MARGIN
+    adapted = adapt(grading, lambda each: solve(each, classical, tol), goal, limit)
+    solution, mesh_error, obstacle = adapted.solution, adapted.error.relative, adapted.obstacle
+    # Parameters that the user has fixed may keep the method or the solver from tol.
+    others = max(tol, solution.report.get(solution.report["method"], {}).get("y_error", 0.0))
+    if solver is not classical:
+        solution = solve(solution.problem, solver, tol)
+        others += solution.l2_error(adapted.solution.u) / (adapted.solution.l2_error(0) or 1)
+    reached = not obstacle and _MARGIN * mesh_error + others <= accuracy
+    if not reached:
+        cause = obstacle or (
+            f"The method and the solver may add {others:.1e}. Leave their parameters to dolfrac, or ask for less."
+        )
+        solution.report["warnings"].append(
+            f"accuracy={accuracy:g} was not reached. With {solution.report['unknowns']:,} unknowns, the error of "
+            f"the mesh is estimated at {mesh_error:.1e}, and it must be below {goal:.1e} to be sure. {cause}"
+        )
+    solution.report["seconds"]["adapt"] = solution.u.function_space.mesh.comm.bcast(time.perf_counter() - start)
+    solution.report.update(
+        accuracy=accuracy,
+        accuracy_reached=bool(reached),
+        mesh_error=mesh_error,
+        geometry=geometry_of(solution.problem.domain),
+        adaptivity=adapted.steps,
+    )
+    return solution
+
+
+def _first_grading(problem: Problem, limit: float) -> Grading:
+    grading: Grading = (
+        ShapelyGrading.start(problem) if problem.operator == "integral" else LayeredGrading.start(problem, limit)
+    )
+    if limit < math.inf and (count := count_unknowns(grading.problem)) > limit:
+        raise InputError(
+            f"The first mesh already has {count:,} unknowns, and max_unknowns is {limit:,}. "
+            "Allow more, or start from a coarser mesh."
+        )
+    return grading

@@ -1,0 +1,52 @@
+"""Restating a problem so that its mesh can be replaced by any refinement of it."""
+
+import copy
+from dataclasses import replace
+
+from dolfinx.mesh import Mesh
+
+from dolfrac.core.errors import InputError
+from dolfrac.data import fields
+from dolfrac.data.neumann import selected_facets
+from dolfrac.mesh.attachments import UNNUMBERED, attach, attachments
+from dolfrac.mesh.box import Box
+from dolfrac.mesh.dirichlet_boundary import DirichletBoundary
+from dolfrac.mesh.refinement import as_simplices, refined
+from dolfrac.model.problem import Problem, laplacian_of
+
+_NEUMANN = "the Neumann boundary"  # the name of the tag that stands for whatever the user gave
+
+
+def refinable(problem: Problem) -> Problem:
+    """The same problem on a mesh of simplices with an interior node, with no region. Collective.
+
+    Its Neumann boundary is a tag of that mesh, which refinement keeps. Functions and UFL stay on their own meshes,
+    and are evaluated there.
+    """
+    domain, laplacian = problem.domain, laplacian_of(problem)
+    if isinstance(domain, Box) and domain.dim > 3:
+        raise InputError(
+            f"accuracy refines a mesh, and a box in {domain.dim} dimensions has none. "
+            "Leave it out, and measure the error of the grid with dolfrac.study."
+        )
+    mesh, neumann = laplacian.mesh(), None
+    if problem.neumann is not None and not (isinstance(problem.neumann, list | tuple | set) and not problem.neumann):
+        mesh, neumann = _with_neumann_tag(problem, mesh), _NEUMANN
+    mesh = as_simplices(mesh).mesh
+    while not DirichletBoundary(mesh, neumann).has_free_vertex:
+        mesh = refined(mesh).mesh
+    # The fields of a file are refined with its mesh, but a region has none.
+    named = ("f", "diffusion", "reaction") if problem.region is not None else ()
+    data = {name: fields.lookup_field(domain, getattr(problem, name)) for name in named}
+    return replace(problem, domain=mesh, neumann=neumann, region=None, **data)
+
+
+def _with_neumann_tag(problem: Problem, mesh: Mesh) -> Mesh:
+    """A twin of `mesh`, so that the user's own gains no tag."""
+    assert problem.neumann is not None
+    box = problem.domain if isinstance(problem.domain, Box) else None
+    keys = selected_facets(mesh if box else problem.domain, mesh, box, problem.neumann)
+    old, dim, twin = attachments(mesh), mesh.topology.dim - 1, copy.copy(mesh)
+    number = max([UNNUMBERED, *(number for _, number in old.tags)]) + 1
+    attach(twin, replace(old, names={**old.names, (dim, _NEUMANN): number}, tags={**old.tags, (dim, number): keys}))
+    return twin
