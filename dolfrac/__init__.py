@@ -27,6 +27,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which do not run `__getattr_
     from dolfrac.extension.method import FiniteDifference as FiniteDifference
     from dolfrac.integral.method import Nonlocal as Nonlocal
     from dolfrac.mesh.box import Box as Box
+    from dolfrac.mesh.marking import refine as refine
     from dolfrac.model.problem import Problem as Problem
     from dolfrac.model.solution import Solution as Solution
     from dolfrac.readers.reading import read_mesh as read_mesh
@@ -47,6 +48,7 @@ _PATHS = {
     "discretize": "drivers.pipeline.discretize",
     "estimate": "studies.estimation.estimate",
     "read_mesh": "readers.reading.read_mesh",
+    "refine": "mesh.marking.refine",
     "schrodingerize": "schrodinger.solver.schrodingerize",
     "solve": "drivers.pipeline.solve",
     "study": "studies.refinement.study",

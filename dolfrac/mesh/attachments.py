@@ -1,7 +1,8 @@
 """What a mesh file held besides its cells, kept with the mesh that was read from it."""
 
+import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from dolfinx.mesh import Mesh
@@ -17,6 +18,26 @@ class Origin:
     the parent's vertices that are its own. It is collective."""
 
     parents: Callable[[], tuple[Mesh, Array, Array]]
+
+
+type Groups = dict[tuple[int, int], Array]  # an array for each dimension and number
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The curves and curved surfaces of the geometry that a mesh was made from.
+
+    Attributes:
+        closest: From points, with three coordinates, to the closest ones on the curve or surface of their group.
+        members: The fingerprints of the edges or faces of the mesh that stand for each curve or surface.
+        settled: The labels of the nodes that are known to lie on theirs.
+        checksum: Of the local coordinates for which this holds.
+    """
+
+    closest: Callable[[Groups], Groups]
+    members: Groups
+    settled: Array
+    checksum: int = 0
 
 
 @dataclass(frozen=True)
@@ -41,6 +62,7 @@ class Attachments:
     generation: int = 0  # how many times it was cut
     cut_at: tuple[int, int] | None = None  # checksums of the local coordinates of its parent and itself, then
     ancestors: Array | None = None
+    outline: Outline | None = None
 
 
 def attach(mesh: Mesh, extras: Attachments) -> None:
@@ -68,3 +90,15 @@ def node_field(mesh: Mesh, name: str) -> Array:
     extras = attachments(mesh)
     values = extras.node_fields[name]
     return values[mesh.geometry.input_global_indices] if extras.ancestors is None else values
+
+
+def attach_outline(mesh: Mesh, outline: Outline | None) -> None:
+    """Let `outline` hold for as long as the coordinates stay as they are now."""
+    outline = outline and replace(outline, checksum=zlib.crc32(mesh.geometry.x))
+    attach(mesh, replace(attachments(mesh), outline=outline))
+
+
+def outline_of(mesh: Mesh) -> Outline | None:
+    """The mesh's outline, unless a node was moved on some rank. Collective."""
+    outline = attachments(mesh).outline
+    return None if not outline or mesh.comm.allreduce(outline.checksum != zlib.crc32(mesh.geometry.x)) else outline

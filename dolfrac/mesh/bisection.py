@@ -7,6 +7,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 
 from dolfrac.core.parallel import Array
+from dolfrac.mesh import cells as reference
 from dolfrac.mesh import exchange, subdivision
 from dolfrac.mesh.attachments import node_labels
 from dolfrac.mesh.cells import fingerprints
@@ -81,14 +82,14 @@ class Edges:
             row[: len(way)] = way
         parents, child = np.nonzero(np.arange(8) < np.array([len(way) for way in ways])[pattern, None])
         along = None if fractions is None else np.where(chosen, fractions, 0.5)[self._of_cells]
-        return Children(self._kind, parents, table[pattern[parents], child], along)
+        return Children(self._kind, parents, table[pattern[parents], child], reference.nodes(self._kind, 2), along)
 
 
 @cache
 def _bisected(kind: str, edges: tuple[int, ...], halved: bool) -> list[list[int]]:
     """The children of a simplex whose `edges` are cut in that order."""
     if halved and kind == "triangle" and len(edges) == 3:
-        return subdivision.halves(kind).tolist()
+        return subdivision.CHILDREN[kind]
     corners = len(entities(kind, 0))
     children = [list(range(corners))]
     for edge in edges:

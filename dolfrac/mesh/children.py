@@ -13,7 +13,17 @@ from dolfrac.core import parallel
 from dolfrac.core.parallel import Array
 from dolfrac.mesh import cells as reference
 from dolfrac.mesh import exchange
-from dolfrac.mesh.attachments import Attachments, attach, attachments, cell_labels, node_field, node_labels
+from dolfrac.mesh.attachments import (
+    Attachments,
+    Groups,
+    attach,
+    attach_outline,
+    attachments,
+    cell_labels,
+    node_field,
+    node_labels,
+    outline_of,
+)
 from dolfrac.mesh.cells import coordinate_count, fingerprints, geometry_element
 from dolfrac.mesh.distribute import create_mesh
 
@@ -25,22 +35,24 @@ class Children:
     Attributes:
         kind: The kind of the children.
         parents: The parent of each child.
-        vertices: The vertices of each child, among the nodes that its parent would have as a cell of second order.
-        fractions: For each edge of each parent, which is a simplex, how far from its end with the lower label its
-            node lies. Without them, that is in the middle.
+        vertices: The vertices of each child, among the `points`.
+        points: Places in the parents' reference cell, its vertices first.
+        fractions: If the points are the vertices and the middles of the edges of a simplex: for each edge of each
+            parent, how far from its end with the lower label it is cut instead.
     """
 
     kind: str
     parents: Array
     vertices: Array
+    points: Array
     fractions: Array | None = None
 
     @staticmethod
-    def alike(mesh: Mesh, kind: str, vertices: Array) -> "Children":
+    def alike(mesh: Mesh, kind: str, vertices: Array, points: Array) -> "Children":
         """Equally many from each own cell. `vertices` has a row for each child of one cell, or of each."""
         count, shape = len(own_vertices(mesh)), vertices.shape[-2:]
-        rows = np.broadcast_to(vertices.astype(np.int8), (count, *shape)).reshape(-1, shape[1])
-        return Children(kind, np.repeat(np.arange(count), shape[0]), rows)
+        rows = np.broadcast_to(vertices.astype(np.int32), (count, *shape)).reshape(-1, shape[1])
+        return Children(kind, np.repeat(np.arange(count), shape[0]), rows, points)
 
 
 def own_vertices(mesh: Mesh) -> Array:
@@ -58,8 +70,8 @@ def assembled(mesh: Mesh, children: Children, degree: int, *, partition: bool = 
     """The mesh of the children, and the parent of each own cell, on the rank that cut it. Collective."""
     comm, old, gdim = parallel.persistent_comm(mesh.comm), attachments(mesh), coordinate_count(mesh)
     kind, corners = mesh.topology.cell_name(), node_labels(mesh)[own_vertices(mesh)]
-    vertices = _labels(kind, 2, corners, salt=1)[children.parents[:, None], children.vertices]
-    labels = _labels(children.kind, degree, vertices, salt=2)
+    vertices = _labels(kind, children.points, corners, salt=1)[children.parents[:, None], children.vertices]
+    labels = _labels(children.kind, reference.nodes(children.kind, degree), vertices, salt=2)
     places, nodes = exchange.distinct(labels.ravel())
     values = _values(mesh, children, degree, corners, *np.divmod(places, labels.shape[1]))
     numbers, dealt_labels, dealt = exchange.numbered(comm, labels.ravel()[places], values)
@@ -68,44 +80,44 @@ def assembled(mesh: Mesh, children: Children, degree: int, *, partition: bool = 
     new_labels, values = exchange.fetched(comm, result.geometry.input_global_indices, dealt_labels, dealt)
     ancestors = cell_labels(mesh)[children.parents]
     parents, ancestors = exchange.fetched(comm, result.topology.original_cell_index, children.parents, ancestors)
-
-    def carried(groups: dict[tuple[int, int], Array]) -> dict[tuple[int, int], Array]:
-        return _carried(mesh, children, corners, vertices, groups)
-
     facets = {key: keys for key, keys in old.tags.items() if key[0] < mesh.topology.dim}
-    extras = Attachments(
-        old.warnings,
-        old.sources,
-        old.names,
-        old.tags | carried(facets),
-        cell_fields=old.cell_fields,
-        labels=new_labels,
-        ancestors=ancestors,
+    tags = old.tags | _carried(mesh, children, corners, vertices, facets)
+    fields = dict(zip(old.node_fields, values.T[gdim:].copy(), strict=True))
+    attach(
+        result,
+        Attachments(
+            old.warnings, old.sources, old.names, tags, fields, old.cell_fields, new_labels, ancestors=ancestors
+        ),
     )
-    attach(result, replace(extras, node_fields=dict(zip(old.node_fields, values.T[gdim:].copy(), strict=True))))
+    if outline := outline_of(mesh):
+        members = _carried(mesh, children, corners, vertices, outline.members)
+        settled = exchange.united(comm, node_labels(mesh)[among(node_labels(mesh), outline.settled)])
+        attach_outline(result, replace(outline, members=members, settled=settled))
     return result, parents
 
 
-def _labels(kind: str, degree: int, vertices: Array, salt: int) -> Array:
-    """The labels of all the nodes of cells of that degree, from those of their vertices. They stay below 2^62."""
-    if degree == 1:
+def _labels(kind: str, points: Array, vertices: Array, salt: int) -> Array:
+    """The labels of the reference `points` in cells whose `vertices` have those labels. They stay below 2^62."""
+    if len(points) == vertices.shape[1]:
         return vertices
-    corners = vertices.shape[1]
-    weights = reference.shape_functions(kind, corners, reference.nodes(kind, degree)[corners:])
-    sums = fingerprints(vertices) @ np.rint(weights * degree**3).astype(np.uint64).T
+    weights = np.rint(_weights(kind, points[vertices.shape[1] :]) * 2**36).astype(np.uint64)
+    sums = fingerprints(vertices) @ ((fingerprints(weights) | np.uint64(1)) * (weights > 0)).T
     return np.hstack([vertices, (fingerprints(sums + np.uint64(salt)) >> np.uint64(2)).astype(np.int64)])
 
 
-def _vertex_weights(kind: str) -> Array:
-    """The weight of each vertex in each node of a cell of second order."""
-    corners = len(reference.nodes(kind, 1))
-    return np.abs(reference.shape_functions(kind, corners, reference.nodes(kind, 2)).round(12))
+def _weights(kind: str, points: Array) -> Array:
+    """The weight of each vertex of the reference cell in each of the points. Those that are 0 are so exactly."""
+    if kind in reference.SIMPLICES:
+        weights = np.column_stack([1 - points.sum(axis=1), points])
+    else:
+        weights = np.where(reference.nodes(kind, 1) > 0, points[:, None], 1 - points[:, None]).prod(axis=2)
+    return np.where(weights > 1e-14, weights, 0)
 
 
 def _values(mesh: Mesh, children: Children, degree: int, corners: Array, child: Array, node: Array) -> Array:
     """The coordinates and the fields at one `node` of each `child`. `corners` are the labels of the parents."""
     kind, parent, count = mesh.topology.cell_name(), children.parents[child], corners.shape[1]
-    table, labels = _vertex_weights(kind), corners[parent]
+    table, labels = _weights(kind, children.points), corners[parent]
 
     def lowest(weights: Array) -> Array:
         return np.where(weights > 0, labels, np.iinfo(np.int64).max).argmin(axis=1)
@@ -122,10 +134,7 @@ def _values(mesh: Mesh, children: Children, degree: int, corners: Array, child: 
     if degree == 1:
         weights = weights_of(children.vertices[child, node])
     else:
-        own = reference.shape_functions(
-            children.kind, children.vertices.shape[1], reference.nodes(children.kind, degree)
-        )
-        own[np.abs(own) < 1e-14] = 0
+        own = _weights(children.kind, reference.nodes(children.kind, degree))
         weights = np.sum([own[node, k, None] * weights_of(v) for k, v in enumerate(children.vertices[child].T)], axis=0)
     shapes, element = weights, geometry_element(mesh)
     if element.degree > 1 and len(weights):
@@ -142,19 +151,17 @@ def _values(mesh: Mesh, children: Children, degree: int, corners: Array, child: 
     return finite + offsets
 
 
-def _carried(
-    mesh: Mesh, children: Children, corners: Array, vertices: Array, groups: dict[tuple[int, int], Array]
-) -> dict[tuple[int, int], Array]:
+def _carried(mesh: Mesh, children: Children, corners: Array, vertices: Array, groups: Groups) -> Groups:
     """From the fingerprints of entities, by dimension and number, to those of their parts. Collective."""
     kind, result = mesh.topology.cell_name(), {}
     bits = 1 << np.arange(corners.shape[1])
-    supports = (_vertex_weights(kind) > 0) @ bits
+    supports = (_weights(kind, children.points) > 0) @ bits
     for dim in sorted({dim for dim, _ in groups}):
         members = {key: keys for key, keys in groups.items() if key[0] == dim}
         old, new = entities(kind, dim), entities(children.kind, dim)
         old_keys = fingerprints(corners)[:, old].sum(axis=2)
         known = np.unique(np.concatenate([*members.values()]))
-        wanted = _among(old_keys, known)
+        wanted = among(old_keys, known)
         near = np.flatnonzero(wanted.any(axis=1)[children.parents])
         spans = np.bitwise_or.reduce(supports[children.vertices[near]][:, new], axis=2)
         inside = (spans[:, :, None] & ~bits[old].sum(axis=1) == 0) & wanted[children.parents[near], None]
@@ -172,7 +179,7 @@ def _carried(
     return result
 
 
-def _among(keys: Array, known: Array) -> Array:
+def among(keys: Array, known: Array) -> Array:
     """Which keys are in `known`, which is sorted."""
     if not len(known):
         return np.zeros(keys.shape, dtype=bool)

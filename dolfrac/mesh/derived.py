@@ -11,7 +11,16 @@ from dolfrac.core import parallel
 from dolfrac.core.errors import InputError
 from dolfrac.core.parallel import Array
 from dolfrac.mesh import cells as reference
-from dolfrac.mesh.attachments import Attachments, Origin, attach, attachments, cell_labels, node_labels
+from dolfrac.mesh.attachments import (
+    Attachments,
+    Origin,
+    attach,
+    attach_outline,
+    attachments,
+    cell_labels,
+    node_labels,
+    outline_of,
+)
 from dolfrac.mesh.cells import coordinate_count, geometry_element
 from dolfrac.mesh.distribute import create_mesh
 from dolfrac.mesh.quality import place
@@ -124,4 +133,6 @@ def _derived(mesh: Mesh, cells: Array, kind: str, degree: int, children: Array, 
             cut_at=_checksums(mesh, result),
         ),
     )
+    if kind == mesh.topology.cell_name() or mesh.topology.dim == coordinate_count(mesh) == 2:  # no member is cut
+        attach_outline(result, outline_of(mesh))
     return result

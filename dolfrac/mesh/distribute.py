@@ -10,7 +10,7 @@ from dolfrac.core.parallel import Array, Comm
 from dolfrac.mesh import dolfinx_internals
 
 _BYTES_A_CELL = {1: 600, 2: 1000, 3: 1500}  # for the mesh, the matrices and a solve
-_FEW_CELLS = 16  # a rank; graph partitioners fail on fewer
+FEW_CELLS = 16  # a rank; graph partitioners fail on fewer
 
 
 def require_room(comm: Comm, cells: int, dim: int, cure: str) -> None:
@@ -35,6 +35,6 @@ def create_mesh(
         count = len(blocks[0]) // len(basix.geometry(basix.CellType[kind]))
         return dolfinx_internals.partition(np.full((count, 1), comm.rank, dtype=np.int32))
 
-    spread = partition and comm.allreduce(len(cells)) >= _FEW_CELLS * comm.size
+    spread = partition and comm.allreduce(len(cells)) >= FEW_CELLS * comm.size
     partitioner = None if spread or comm.size == 1 else stay
     return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)

@@ -6,25 +6,30 @@ from dolfrac.core.parallel import Array, Comm
 
 
 def distinct(labels: Array) -> tuple[Array, Array]:
-    """A place at which each distinct label occurs, and for each label its number among the distinct ones."""
+    """A place at which each distinct label occurs, and for each label its number among the distinct ones.
+
+    They are numbered in the order of those places, which keeps neighbours close in memory.
+    """
     known, numbers = np.unique(labels, return_inverse=True)
-    places = np.empty(len(known), dtype=np.int64)
+    places, is_place = np.empty(len(known), dtype=np.int64), np.zeros(len(labels), dtype=bool)
     places[numbers] = np.arange(len(labels))
-    return places, numbers
+    is_place[places] = True
+    return np.flatnonzero(is_place), (np.cumsum(is_place) - 1)[places][numbers]
 
 
 def numbered(comm: Comm, labels: Array, values: Array) -> tuple[Array, Array, Array]:
-    """Number the distinct labels of all ranks, and deal them out with their rows of `values`. Collective.
+    """Number the labels of all ranks, each of which has any label once at most, with a row of `values`. Collective.
 
     Returns the number of each of `labels`, and the labels and values of this rank's run of numbers.
     """
     if comm.size == 1:
         return np.arange(len(labels)), labels, values
-    route = _Route(comm, labels % comm.size)
-    arrived = route.send(labels)
-    places, numbers = distinct(arrived)
-    start = sum(comm.allgather(len(places))[: comm.rank])
-    return route.answer(start + numbers), arrived[places], route.send(values)[places]
+    route = _Route(comm, labels % comm.size)  # all who have a label meet at one rank, which picks its keeper
+    places, which = distinct(route.send(labels))
+    kept = route.answer(places[which] == np.arange(len(which)))
+    start = sum(comm.allgather(np.count_nonzero(kept))[: comm.rank])
+    numbers = route.answer(route.send(start + np.cumsum(kept) - 1)[places[which]])
+    return numbers, labels[kept], values[kept]
 
 
 def fetched(comm: Comm, rows: Array, *tables: Array) -> list[Array]:

@@ -10,12 +10,15 @@ from dolfrac.core import parallel
 from dolfrac.core.parallel import Array
 from dolfrac.mesh import cells as reference
 from dolfrac.mesh import derived, subdivision
+from dolfrac.mesh.attachments import outline_of
 from dolfrac.mesh.bisection import Edges
 from dolfrac.mesh.cells import geometry_element
 from dolfrac.mesh.children import Children, assembled, own_vertices
-from dolfrac.mesh.distribute import require_room
+from dolfrac.mesh.distribute import FEW_CELLS, require_room
+from dolfrac.mesh.following import follow_outline
 
 _IMBALANCE = 1.2  # the most cells on a rank, against the mean, that is put up with
+_MANY_CELLS = 1000  # enough to share out evenly
 
 
 @dataclass(frozen=True)
@@ -38,16 +41,35 @@ class Refinement:
 def refined(mesh: Mesh, marked: Array | None = None) -> Refinement:
     """Halve the edges of the `marked` local cells, or of all, and as many others as keep cells shapely. Collective.
 
-    If cells are marked, quadrilaterals and hexahedra are first split into simplices.
+    If cells are marked, quadrilaterals and hexahedra are first split into simplices. Nodes on the curves and
+    surfaces of a source move onto them, so children there fill their parents only nearly.
     """
     kind = mesh.topology.cell_name()
     if marked is None:
-        return _cut(mesh, Children.alike(mesh, kind, subdivision.halves(kind)))
-    if kind not in reference.SIMPLICES:
+        children = Children.alike(mesh, kind, *subdivision.halved_cell(kind, 1))
+    elif kind in reference.SIMPLICES:
+        edges, cells = Edges(mesh), np.asarray(marked, dtype=np.int64)
+        children = edges.children(edges.closure(cells[cells < len(own_vertices(mesh))]))
+    else:
         split = as_simplices(mesh)
         return split.then(refined(split.mesh, np.flatnonzero(np.isin(split.parents, marked))))
-    edges, cells = Edges(mesh), np.asarray(marked, dtype=np.int64)
-    return _cut(mesh, edges.children(edges.closure(cells[cells < len(own_vertices(mesh))])))
+    result = _cut(mesh, children)
+    follow_outline(result.mesh)
+    return result
+
+
+def halved(mesh: Mesh, times: int) -> Mesh:
+    """The same domain, whatever its source, with every edge halved `times` times. Collective."""
+    kind, dim = mesh.topology.cell_name(), mesh.topology.dim
+    count = mesh.topology.index_map(dim).size_global * 2 ** (dim * times)
+    require_room(parallel.persistent_comm(mesh.comm), count, dim, "Refine it less.")
+    # Making a mesh is most of the work, so few are made. How many must not depend on the ranks, as labels do on it.
+    while times:
+        step = times if mesh.topology.index_map(dim).size_global >= _MANY_CELLS else 1
+        mesh = balanced(mesh)
+        mesh = _cut(mesh, Children.alike(mesh, kind, *subdivision.halved_cell(kind, step))).mesh
+        times -= step
+    return balanced(mesh)
 
 
 def split_edges(mesh: Mesh, fractions: Callable[[Array], Array]) -> Refinement:
@@ -73,13 +95,15 @@ def as_simplices(mesh: Mesh) -> Refinement:
     if mesh.topology.cell_name() in reference.SIMPLICES:
         return Refinement.none(mesh)
     kind = reference.SIMPLICES[mesh.topology.dim - 1]
-    return _cut(mesh, Children.alike(mesh, kind, derived.simplices_of(mesh)))
+    return _cut(
+        mesh, Children.alike(mesh, kind, derived.simplices_of(mesh), reference.nodes(mesh.topology.cell_name(), 1))
+    )
 
 
 def balanced(mesh: Mesh) -> Mesh:
     """The mesh with about equally many cells on every rank, which may be `mesh` itself. Collective."""
     counts = mesh.comm.allgather(len(own_vertices(mesh)))
-    if max(counts) <= _IMBALANCE * np.mean(counts):
+    if max(counts) <= _IMBALANCE * np.mean(counts) or sum(counts) < FEW_CELLS * len(counts):
         return mesh
     return assembled(mesh, _unchanged(mesh), geometry_element(mesh).degree, partition=True)[0]
 
@@ -89,16 +113,24 @@ def curved(mesh: Mesh, degree: int) -> Mesh:
 
     It is `mesh` itself if that has no source, or has that degree already.
     """
-    return mesh
+    degree = min(degree, 3)
+    if not outline_of(mesh) or degree <= geometry_element(mesh).degree:
+        return mesh
+    result = assembled(mesh, _unchanged(mesh), degree)[0]
+    follow_outline(result)
+    return result
 
 
 def geometry_of(mesh: Mesh) -> str:
     """What refinement converges to: the "polygon" given, the "curved cells" given, or the "source". Collective."""
+    if outline_of(mesh):
+        return "source"
     return "curved cells" if geometry_element(mesh).degree > 1 else "polygon"
 
 
 def _unchanged(mesh: Mesh) -> Children:
-    return Children.alike(mesh, mesh.topology.cell_name(), np.arange(own_vertices(mesh).shape[1])[None])
+    kind = mesh.topology.cell_name()
+    return Children.alike(mesh, kind, *subdivision.halved_cell(kind, 0))
 
 
 def _cut(mesh: Mesh, children: Children) -> Refinement:

@@ -10,7 +10,7 @@ from dolfrac.mesh.cells import Block, RawMesh
 
 # The vertices of each child among the nodes of a second-order cell. Tetrahedra follow Bey, so that
 # repeated refinement makes no more than three shapes from each.
-_CHILDREN = {
+CHILDREN = {
     "point": [[0]],
     "triangle": [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]],
     "tetrahedron": [
@@ -23,9 +23,16 @@ _DENOMINATOR = 12**3  # of the weight of a vertex in any node of a child
 type _Cut = tuple[Block, str, Array]  # a block, its children's kind, and their vertices in the reference cell
 
 
-def refined(raw: RawMesh) -> RawMesh:
-    """Halve every edge."""
-    return _rebuilt(raw, [(block, block.kind, _halves(block.kind)) for block in raw.blocks])
+def halved_cell(kind: str, times: int) -> tuple[Array, Array]:
+    """The cells and the points of the reference cell with its edges halved so often. Its own vertices come first."""
+    corners = reference.nodes(kind, 1)
+    raw = RawMesh(corners, [Block(kind, np.arange(len(corners))[None])])
+    for _ in range(times):
+        raw = _rebuilt(raw, [(raw.blocks[0], kind, _halves(kind))])
+    points = np.rint(raw.points * 2**times) / 2**times
+    is_corner = (points[:, None] == corners).all(axis=2)
+    order = np.argsort(np.where(is_corner.any(axis=1), is_corner.argmax(axis=1), len(corners)), kind="stable")
+    return np.argsort(order)[raw.blocks[0].nodes], points[order]
 
 
 def completed(raw: RawMesh) -> RawMesh:
@@ -88,14 +95,9 @@ def _whole(block: Block) -> _Cut:
     return block, block.kind, reference.nodes(block.kind, 1)[None]
 
 
-def halves(kind: str) -> Array:
-    """The vertices of each child of a cell whose edges are halved, among the nodes of a second-order cell."""
-    return np.linalg.norm(_halves(kind)[:, :, None] - reference.nodes(kind, 2), axis=3).argmin(axis=2)
-
-
 def _halves(kind: str) -> Array:
-    if kind in _CHILDREN:
-        return reference.nodes(kind, 2)[_CHILDREN[kind]]
+    if kind in CHILDREN:
+        return reference.nodes(kind, 2)[CHILDREN[kind]]
     corners = reference.nodes(kind, 1)
     return (corners[:, None] + corners) / 2
 

@@ -12,10 +12,11 @@ from dolfinx.mesh import Mesh
 from dolfrac.core import checks, parallel
 from dolfrac.core.errors import InputError, warn
 from dolfrac.core.parallel import Comm
-from dolfrac.mesh import quality, subdivision
-from dolfrac.mesh.attachments import Attachments, attach
+from dolfrac.mesh import quality
+from dolfrac.mesh.attachments import Attachments, attach, attach_outline
 from dolfrac.mesh.cells import RawMesh, fingerprints
 from dolfrac.mesh.distribute import create_mesh, require_room
+from dolfrac.mesh.refinement import halved
 from dolfrac.readers.formats import msh, registry
 from dolfrac.readers.formats.source import Source, UnsupportedError
 from dolfrac.readers.tidy import tidy
@@ -31,7 +32,7 @@ def read_mesh(
 
     Args:
         path: The file. Its first bytes or its ending tell the format.
-        refine: How many times to halve every edge.
+        refine: How many times to halve every edge. The domain stays the same; `dolfrac.refine` follows curves.
         size: For a .geo or CAD file: the size of the cells, in place of those that the file sets.
         comm: The ranks that share the mesh.
 
@@ -54,7 +55,7 @@ def read_mesh(
     raw: RawMesh | None = None
     with parallel.raise_on_all_ranks(comm):
         if comm.rank == 0:
-            raw, sources, warnings = _load(Path(path).expanduser(), size)
+            raw, source, warnings = _load(Path(path).expanduser(), size)
     first = raw.blocks[0] if raw else None
     kind, dim, degree, count, gdim = comm.bcast(
         raw and first and (first.kind, first.dim, first.degree, len(first.nodes), raw.points.shape[1])
@@ -64,18 +65,19 @@ def read_mesh(
     cells, points, extras = np.zeros((0, 0), dtype=np.int64), np.zeros((0, gdim)), None
     with parallel.raise_on_all_ranks(comm):
         if raw:
-            for _ in range(refine):
-                raw = subdivision.refined(raw)
-            cells, points, extras = raw.blocks[0].nodes, raw.points, _extras(raw, sources, warnings)
+            cells, points, extras = raw.blocks[0].nodes, raw.points, _extras(raw, source, warnings)
     mesh = create_mesh(comm, kind, degree, cells, points)
     extras = comm.bcast(extras)
     attach(mesh, extras)
+    attach_outline(mesh, extras.outline)
+    if refine:
+        mesh = halved(mesh, refine)
     quality.mark_checked(mesh)
     warn(extras.warnings)
     return mesh
 
 
-def _load(path: Path, size: float | None) -> tuple[RawMesh, list[Path], tuple[str, ...]]:
+def _load(path: Path, size: float | None) -> tuple[RawMesh, Source, tuple[str, ...]]:
     with ExitStack() as cleanup:
         source = Source(path, cleanup, size)
         if not source.content.strip():
@@ -96,7 +98,7 @@ def _load(path: Path, size: float | None) -> tuple[RawMesh, list[Path], tuple[st
         raw, warnings = tidy(raw)
     except InputError as error:
         raise InputError(f"'{path}': {error}") from None
-    return raw, [file.resolve() for file in source.files], (*source.warnings, *warnings)
+    return raw, source, (*source.warnings, *warnings)
 
 
 def _parse(source: Source) -> RawMesh:
@@ -117,11 +119,12 @@ def _parse(source: Source) -> RawMesh:
     return others.read(source, forms[0])
 
 
-def _extras(raw: RawMesh, sources: list[Path], warnings: tuple[str, ...]) -> Attachments:
+def _extras(raw: RawMesh, source: Source, warnings: tuple[str, ...]) -> Attachments:
     cells, *facets = raw.blocks
     tags = {(cells.dim, tag): rows for tag, rows in cells.tags.items()}
     for block in facets:
         keys = fingerprints(block.nodes).sum(axis=1)
         for tag, rows in block.tags.items():
             tags[block.dim, tag] = np.concatenate([tags.get((block.dim, tag), keys[:0]), keys[rows]])
-    return Attachments(warnings, tuple(sources), raw.names, tags, raw.data, cells.data)
+    sources, outline = tuple(file.resolve() for file in source.files), source.model and source.model.outline(raw)
+    return Attachments(warnings, sources, raw.names, tags, raw.data, cells.data, outline=outline)

@@ -23,7 +23,7 @@ from dolfrac.drivers.pipeline import solve
 from dolfrac.mesh import quality
 from dolfrac.mesh.attachments import attachments
 from dolfrac.mesh.box import Box
-from dolfrac.mesh.halving import halved
+from dolfrac.mesh.refinement import halved
 from dolfrac.model.operator import Method
 from dolfrac.model.problem import Problem
 from dolfrac.model.solution import Solution

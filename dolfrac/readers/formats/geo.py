@@ -9,6 +9,7 @@ from dolfrac.core import checks, scripts
 from dolfrac.core.errors import InputError
 from dolfrac.mesh.cells import RawMesh
 from dolfrac.readers.formats import msh
+from dolfrac.readers.formats.gmsh_model import SCRIPT, GmshModel
 from dolfrac.readers.formats.source import Source
 
 _TOKEN = re.compile(
@@ -33,14 +34,16 @@ def read(source: Source) -> RawMesh:
 
 def meshed(source: Source, model: Path, unit: float = 1) -> RawMesh:
     """Have gmsh mesh `model`, the copy of `source` in a scratch folder. `unit` is the user's, in gmsh's lengths."""
-    job = (model.name, source.size, unit, checks.memory())
-    status, reason = scripts.run(Path(__file__).with_name("run_gmsh.py"), job, str(model.parent))
+    files = {file.name: file.read_bytes() for file in model.parent.iterdir()}
+    job = ("mesh", checks.memory(), model.name, source.size, unit)
+    status, reason = scripts.run(SCRIPT, job, str(model.parent))
     if status:
         needs = " Meshing needs gmsh and its libraries; see dolfrac info." * (status != scripts.REFUSED)
         reason = reason.replace(model.name, source.path.name).rstrip(".")
         raise InputError(f"gmsh cannot mesh '{source.path}': {reason}.{needs}")
     source.warnings += model.with_name("warnings.txt").read_text(encoding="utf-8").splitlines()
     raw = msh.parse(model.with_suffix(".msh").read_bytes(), source.warnings)
+    source.model = GmshModel.meshed(model, files, unit)
     return replace(raw, points=raw.points / unit)
 
 

@@ -1,4 +1,4 @@
-"""Meshes a geometry into model.msh in the current folder. A script: it must not load dolfrac, and with it MPI."""
+"""Meshes a geometry in the current folder, or finds points on it. A script: it must not load dolfrac, and so MPI."""
 
 import itertools
 import math
@@ -84,22 +84,60 @@ def fill_faces(warnings: list[str]) -> None:
         warnings.append("The faces enclose no solid, so the domain is a surface. For a solid, export it as STEP.")
 
 
+def build(name: str) -> list[str]:
+    """Make the model, the same each time. Returns warnings."""
+    import gmsh
+
+    warnings: list[str] = []
+    if name.endswith(".geo"):
+        watchdog = threading.Timer(_PARSE_SECONDS, refuse, [f"its program still runs after {_PARSE_SECONDS} seconds"])
+        watchdog.start()
+        gmsh.open(name)
+        watchdog.cancel()
+    else:
+        import_shapes(name, warnings)
+    return warnings
+
+
+def save_curved_parts() -> None:
+    """Write the vertices of the elements of each curve and surface that is neither straight nor only a mesh itself."""
+    import gmsh
+
+    model, parts = gmsh.model, []
+    curved = {
+        entity
+        for entity in model.getEntities(1) + model.getEntities(2)
+        if not model.getType(*entity).startswith(("Line", "Plane", "Discrete", "Partition", "Boundary layer"))
+    }
+    # The straight sides of a curved surface count too, so that their nodes stay on them.
+    rims = [(1, abs(tag)) for face in curved if face[0] == 2 for tag in model.getAdjacencies(*face)[1].tolist()]
+    sides = {side for side in rims if model.getType(*side) == "Line"} - curved
+    for entity in sorted(curved | sides):
+        for kind in model.mesh.getElementTypes(*entity):
+            count, corners = model.mesh.getElementProperties(kind)[3::2]
+            points = model.mesh.getNodesByElementType(kind, entity[1], returnParametricCoord=False)[1]
+            parts.append((entity, entity in sides, points.reshape(-1, count, 3)[:, :corners].copy()))
+    Path("curved.pickle").write_bytes(pickle.dumps((gmsh.option.getNumber("Mesh.ScalingFactor"), parts)))
+
+
+def project(name: str, groups: dict[tuple[int, int], list[float]]) -> None:
+    """Write the closest points on each curve or surface to those given for it."""
+    import gmsh
+
+    try:
+        build(name)
+        found = {entity: gmsh.model.getClosestPoint(*entity, points)[0].copy() for entity, points in groups.items()}
+        Path("closest.pickle").write_bytes(pickle.dumps(found))
+    except Exception as error:
+        refuse(str(error))
+
+
 def mesh(name: str, size: float | None, unit: float, memory: float) -> None:
     """`size` is in the user's unit, which is `unit` of the model's."""
     import gmsh
 
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
     try:
-        warnings: list[str] = []
-        if name.endswith(".geo"):
-            reason = f"its program still runs after {_PARSE_SECONDS} seconds"
-            watchdog = threading.Timer(_PARSE_SECONDS, refuse, [reason])
-            watchdog.start()
-            gmsh.open(name)
-            watchdog.cancel()
-        else:
-            import_shapes(name, warnings)
+        warnings = build(name)
         dim = gmsh.model.getDimension()
         if dim < 1:
             refuse("it defines no curve, surface or volume")
@@ -133,13 +171,26 @@ def mesh(name: str, size: float | None, unit: float, memory: float) -> None:
         for option, value in options.items():
             gmsh.option.setNumber(f"Mesh.{option}", value)
         gmsh.write("model.msh")
+        save_curved_parts()
     except Exception as error:
         refuse(f"{str(error).rstrip('.')}{'. Export it as STEP, which keeps solids whole' * name.endswith('.iges')}")
 
 
-if __name__ == "__main__":
-    name, size, unit, memory = pickle.load(sys.stdin.buffer)
+def main() -> None:
+    task, memory, *arguments = pickle.load(sys.stdin.buffer)
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     if sys.platform == "linux" and resource.getrlimit(resource.RLIMIT_DATA)[1] == resource.RLIM_INFINITY:
         resource.setrlimit(resource.RLIMIT_DATA, (int(0.8 * memory),) * 2)
-    mesh(name, size, unit, memory)
+    import gmsh
+
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    if task == "mesh":
+        name, size, unit = arguments
+        mesh(name, size, unit, memory)
+    else:
+        project(*arguments)
+
+
+if __name__ == "__main__":
+    main()

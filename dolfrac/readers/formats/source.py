@@ -10,6 +10,7 @@ from pathlib import Path
 
 from dolfrac.core import checks
 from dolfrac.core.errors import InputError
+from dolfrac.readers.formats.gmsh_model import GmshModel
 from dolfrac.readers.formats.records import decoded, line_fed, strip_bom
 
 _BYTES_A_BYTE = 6.0  # of memory, while a file is parsed
@@ -27,6 +28,7 @@ class Source:
         size: The cell size that the user asked for, if the file is a geometry.
         files: Every file that the mesh came from; results never overwrite them.
         warnings: What the reader has to tell the user.
+        model: The geometry that was meshed, if the file is one.
     """
 
     path: Path
@@ -34,6 +36,7 @@ class Source:
     size: float | None = None
     files: list[Path] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    model: GmshModel | None = None
 
     def __post_init__(self) -> None:
         self.files.append(self.path)

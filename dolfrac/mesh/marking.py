@@ -1,0 +1,102 @@
+"""The public `refine`, and the ways in which a user marks cells for it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import la
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+
+from dolfrac.core import parallel
+from dolfrac.core.errors import InputError, warn
+from dolfrac.core.parallel import Array
+from dolfrac.mesh import quality
+from dolfrac.mesh.attachments import attachments
+from dolfrac.mesh.box import Box
+from dolfrac.mesh.children import own_vertices
+from dolfrac.mesh.following import HELD_BACK
+from dolfrac.mesh.refinement import balanced, refined
+
+_FORMS = "the indices of local cells, a boolean for each local cell, or a function of x that gives booleans"
+
+
+def refine(mesh: Mesh | Box, marked: ArrayLike | Callable[[Array], ArrayLike] | None = None) -> Mesh:
+    """Halve the edges of the marked cells, or of all. Each rank refines its own part. Collective.
+
+    Neighbours are cut as far as is needed to leave no hanging node and to keep the cells shapely. Curved cells are
+    followed, and so are the curves and surfaces of a .geo or CAD file. Otherwise the domain stays the same polygon.
+
+    Args:
+        mesh: A DOLFINx mesh, or a `Box`, which stands for its mesh. It is not changed.
+        marked: The indices of this rank's cells; a boolean for each of them; or a function of x, with the shape
+            (3, n), which marks a cell if it is true at its centre or at any of its vertices. If it is given,
+            quadrilaterals and hexahedra are split into triangles and tetrahedra.
+
+    Returns:
+        A new mesh, with the tags, names and fields of the file that `mesh` came from.
+
+    Example:
+        >>> mesh = dolfrac.read_mesh("meshes/lshape.msh")
+        >>> finer = dolfrac.refine(mesh, lambda x: x[0] ** 2 + x[1] ** 2 < 0.01)
+        >>> finer.topology.index_map(2).size_global > mesh.topology.index_map(2).size_global
+        True
+    """
+    if isinstance(mesh, Box):
+        mesh = mesh.mesh
+    if not isinstance(mesh, Mesh):
+        raise InputError(
+            f"mesh must be a DOLFINx mesh or a dolfrac.Box, not {type(mesh).__name__}. "
+            "For a file, use dolfrac.read_mesh(path)."
+        )
+    comm = parallel.persistent_comm(mesh.comm)
+    quality.check_mesh(mesh)
+    if 0 < comm.allreduce(int(marked is None)) < comm.size:
+        raise InputError("marked is None on some ranks only. A rank that marks no cell gives an empty list.")
+    with parallel.raise_on_all_ranks(comm):
+        cells = None if marked is None else _by_function(mesh, marked) if callable(marked) else _listed(mesh, marked)
+    if cells is not None:
+        cells = _owned(mesh, cells)
+    result = balanced(refined(mesh, cells).mesh)
+    warn(warning for warning in attachments(result).warnings if warning.startswith(HELD_BACK))
+    return result
+
+
+def _by_function(mesh: Mesh, marker: Callable[[Array], ArrayLike]) -> Array:
+    corners = mesh.geometry.x[own_vertices(mesh)]
+    points = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)
+    x = np.ascontiguousarray(points.reshape(-1, 3).T)
+    inside = np.asarray(marker(x))
+    if inside.dtype != bool or inside.shape not in ((), x.shape[1:]):
+        raise InputError(
+            f"The marker must give a boolean for each of the {x.shape[1]} columns of x, as lambda x: x[0] < 0.5 does, "
+            f"not {inside.dtype} values with the shape {inside.shape}."
+        )
+    return np.flatnonzero(np.broadcast_to(inside, x.shape[1:]).reshape(points.shape[:2]).any(axis=1))
+
+
+def _listed(mesh: Mesh, marked: ArrayLike) -> Array:
+    own, local = len(own_vertices(mesh)), len(mesh.geometry.dofmaps[0])
+    try:
+        given = np.asarray(list(marked) if isinstance(marked, set) else marked)
+    except ValueError:
+        given = np.array(None)
+    if given.ndim != 1 or (given.size and given.dtype.kind not in "biu"):
+        raise InputError(f"marked must be {_FORMS}, not {type(marked).__name__} ({given.dtype}, shape {given.shape}).")
+    if given.dtype == bool:
+        if len(given) not in (own, local):
+            raise InputError(f"marked has {len(given)} booleans, but this rank has {own} cells. Give one for each.")
+        return np.flatnonzero(given)
+    if (outside := (given < 0) | (given >= local)).any():
+        raise InputError(
+            f"marked holds {given[outside][0]}, but this rank has {local} cells, numbered from 0. Give local indices."
+        )
+    return given.astype(np.int64)
+
+
+def _owned(mesh: Mesh, cells: Array) -> Array:
+    """The own cells that any rank has marked, be it as a ghost. Collective."""
+    index_map = mesh.topology.index_map(mesh.topology.dim)
+    marks = la.vector(index_map, dtype=np.float64)
+    marks.array[cells] = 1
+    marks.scatter_reverse(la.InsertMode.add)
+    return np.flatnonzero(marks.array[: index_map.size_local])
