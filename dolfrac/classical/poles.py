@@ -21,10 +21,15 @@ def zolotarev_shifts(spectrum: tuple[float, float], count: int) -> Array:
     return 1 / np.r_[upper, ratio * high**2 / upper[: count // 2]]
 
 
+def common_count(spectrum: tuple[float, float], tol: float) -> int:
+    """About how many `common_shifts` there are."""
+    return int(math.log(1 / tol) * math.log(16 * spectrum[1] / spectrum[0]) / math.pi**2)
+
+
 def common_shifts(spectrum: tuple[float, float], tol: float) -> Array:
     """With these, a sum of weights / (1 + shift lam) matches lam^-s on the spectrum to `tol`, for any s."""
     orders = np.linspace(0.02, 0.98, 9)
-    guess = int(math.log(1 / tol) * math.log(16 * spectrum[1] / spectrum[0]) / math.pi**2)
+    guess = common_count(spectrum, tol)
     for count in range(max(2, guess - 2), 2 * guess + 12):
         shifts = zolotarev_shifts(spectrum, count)
         if _fit(shifts, spectrum, lambda eigenvalues: eigenvalues**-orders)[1] <= 0.8 * tol:

@@ -74,6 +74,8 @@ class Classical:
 def _all_shifts_together(family: ShiftFamily, load: Array, tol: float, workspace: Workspace) -> Result:
     space, shifts, amplitudes = family.space, family.shifts, family.amplitudes
     weights, spectrum = amplitudes**2, space.spectrum() if len(shifts) > _MANY else None
+    if spectrum and poles.common_count(spectrum, tol / 20) >= len(shifts):
+        spectrum = None  # it is so wide that there are no fewer
     if spectrum:
         shifts = parallel.on_root(space.comm, lambda: poles.common_shifts(spectrum, tol / 20))
         exact = partial(response, family.shifts, amplitudes)

@@ -18,6 +18,8 @@ from dolfrac.systems.shifted import response
 
 type Interval = tuple[float, float]
 
+_GRADED = 1e-9  # the least singular value over the largest
+
 
 def extension_constant(s: float) -> float:
     """d_s, which relates the weighted normal derivative of the extension to (-Δ)^s u."""
@@ -49,7 +51,7 @@ class Modes:
         size = np.linalg.norm(self.amplitudes)
         along, factor = self.amplitudes / size, 1 / math.hypot(1, math.sqrt(constant) * size)
         root = np.eye(len(along)) + (factor - 1) * np.outer(along, along)  # of the inverse of the new A_y
-        _, singular_values, rotation = scipy.linalg.svd(np.sqrt(self.shifts)[:, None] * root)
+        singular_values, rotation = _decomposed(self.basis, np.sqrt(self.shifts)[:, None] * root)
         return singular_values.clip(1e-16 * singular_values[0]) ** 2, factor * np.abs(rotation @ self.amplitudes)
 
     def heights(self) -> Array:
@@ -105,11 +107,25 @@ def _poles(s: float, spectrum: Interval, tol: float) -> int:
 
 def _diagonalised(basis: Basis, mass_factor: Array, span: Array) -> Modes:
     # Singular values of the factor carry twice the digits of eigenvalues of the mass matrix.
-    _, singular_values, rotation = scipy.linalg.svd(mass_factor, full_matrices=False)
+    singular_values, rotation = _decomposed(basis, mass_factor)
     vectors = span @ rotation.T
     amplitudes = math.sqrt(extension_constant(basis.s)) * basis(np.zeros(1), vectors)[0]
     signs = np.where(amplitudes < 0, -1, 1)
     return Modes(basis, vectors * signs, singular_values**2, amplitudes * signs)
+
+
+def _decomposed(basis: Basis, factor: Array) -> tuple[Array, Array]:
+    """The singular values in descending order, and the right singular vectors as rows.
+
+    The usual method is accurate relative to the largest value. For geometric layers over many scales, Jacobi's slower
+    one keeps the digits of the smallest too.
+    """
+    _, values, rotation = scipy.linalg.svd(factor, full_matrices=False)
+    if basis.singular and values[-1] < _GRADED * values[0]:
+        scaled, _, vectors, scales, _, failed = scipy.linalg.lapack.dgejsv(factor, joba=2, jobu=0, jobv=0, jobp=0)
+        if not failed:
+            return scaled * (scales[0] / scales[1]), vectors.T
+    return values, rotation
 
 
 def zolotarev(spectrum: Interval, count: int) -> Array:
