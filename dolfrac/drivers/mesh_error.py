@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -16,7 +17,7 @@ from dolfrac.data.patches import MeshPatches
 from dolfrac.data.peaks import estimate_quadrature_error
 from dolfrac.data.ufl_formula import as_formula
 from dolfrac.drivers.differences import difference, own_cells, source_cells
-from dolfrac.drivers.richer import Richer, richer_than
+from dolfrac.drivers.richer import SHARP_RULE, Richer, richer_than
 from dolfrac.mesh import cells as reference
 from dolfrac.mesh.location import Locator
 from dolfrac.model.mesh_error import MeshError
@@ -61,7 +62,7 @@ def _compared(solution: Solution, richer: Richer, f: InputFunction, tol: float) 
     operator = richer.method.discretize(richer.laplacian, solution.problem.s, tol)
     space, mesh = operator.space, solution.u.function_space.mesh
     assert isinstance(space, MeshSpace)
-    u: fem.Function = space.function(Classical().solve(operator.system, space.load(f), tol, Workspace()).trace)
+    u: fem.Function = space.function(Classical().solve(operator.system, _sharp_load(space, f), tol, Workspace()).trace)
     parents = None if richer.parents is None else richer.parents[source_cells(space.mesh, richer.laplacian.mesh())]
     found = difference(solution.u, u, parents)
     norm = space.comm.allreduce(found.norms.sum()) or space.comm.allreduce(found.squares.sum()) or 1.0
@@ -71,6 +72,18 @@ def _compared(solution: Solution, richer: Richer, f: InputFunction, tol: float) 
     return MeshError(math.sqrt(space.comm.allreduce(squares.sum())), squares, rough, doubts)
 
 
+def _sharp_rule(space: MeshSpace) -> int:
+    return space.load_rule[0] + SHARP_RULE[space.mesh.topology.dim]
+
+
+def _sharp_load(space: MeshSpace, f: InputFunction) -> Array:
+    """The load by a finer quadrature than a solve has, so that the two do not miss the same part of f."""
+    if f.constant is not None:
+        return space.load(f)
+    degree = _sharp_rule(space)
+    return space.unknowns.vector(f.at_quadrature(space.mesh, degree) * ufl.TestFunction(space.V) * space.dx(degree))
+
+
 def _missed_peak(space: MeshSpace, f: InputFunction, mesh: Mesh) -> Array:
     """The squared share of the load in peaks that `space` misses, in the cell of `mesh` that holds the worst."""
     squares, source = np.zeros(len(own_cells(mesh))), as_formula(f.source) if f.is_ufl else f.source
@@ -78,7 +91,7 @@ def _missed_peak(space: MeshSpace, f: InputFunction, mesh: Mesh) -> Array:
         return squares
     corners = len(reference.nodes(space.mesh.topology.cell_name(), 1))
     free = space.unknowns.numbers[space.V.dofmap.list[own_cells(space.mesh), :corners]] >= 0
-    found = estimate_quadrature_error(space.comm, source, MeshPatches(space.mesh, free, *space.load_rule))
+    found = estimate_quadrature_error(space.comm, source, MeshPatches(space.mesh, free, _sharp_rule(space), "default"))
     if len(found.place):
         _, cells, _, misses = Locator(mesh).find(found.place[None], reach=1.0)
         if np.argmin(space.comm.allgather(misses.min(initial=np.inf))) == space.comm.rank:

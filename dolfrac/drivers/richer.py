@@ -1,16 +1,20 @@
 """A richer discretisation of a solved problem, to measure its error by."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import basix
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from dolfrac.core.parallel import Array
+from dolfrac.data.functions import InputFunction
 from dolfrac.drivers.differences import own_cells, source_cells
+from dolfrac.drivers.first_mesh import refinable
 from dolfrac.extension.method import Extension
 from dolfrac.integral.method import Nonlocal
 from dolfrac.mesh.box import Box
-from dolfrac.mesh.cells import SIMPLICES
-from dolfrac.mesh.refinement import refined
+from dolfrac.mesh.cells import SIMPLICES, geometry_element
+from dolfrac.mesh.refinement import Refinement, curved, geometry_of, refined
 from dolfrac.model.laplacian import FractionalLaplacian
 from dolfrac.model.operator import Method
 from dolfrac.model.problem import laplacian_of
@@ -19,7 +23,9 @@ from dolfrac.model.solution import Solution
 # The richer solution has an error too, so the true error exceeds the difference. These factors lie in the middle of
 # what is needed for s from 0.1 to 0.9: one for each degree of the spectral operator, and one for the integral.
 _BY_DEGREE = {1: 1.2, 2: 1.3, 3: 1.4}
-_BY_HALVING = 1.6
+_BY_HALVING = 1.5
+_HALVINGS = {1: 5, 2: 2, 3: 1}  # of the cells in which the diffusion jumps, by dimension
+SHARP_RULE = {1: 60, 2: 8, 3: 2}  # degrees that are added to a quadrature, so that it sees jumps near a cell's sides
 
 
 @dataclass(frozen=True)
@@ -55,10 +61,41 @@ def _halved(solution: Solution) -> Richer:
 
 
 def _raised(solution: Solution) -> Richer:
-    problem = solution.problem
-    return Richer(
-        laplacian_of(problem, problem.degree + 1),
-        Extension(),
-        _BY_DEGREE[problem.degree],
-        own_cells(solution.u.function_space.mesh),
-    )
+    """The cells stay, unless a source knows the boundary better, or the diffusion jumps inside some."""
+    problem, mesh = solution.problem, solution.u.function_space.mesh
+    degree, factor, dim = problem.degree + 1, _BY_DEGREE[problem.degree], mesh.topology.dim
+    geometry, diffusion = geometry_element(mesh).degree, solution.discrete.laplacian.diffusion
+    bends = geometry_of(mesh) == "source" and geometry < 3
+    if not bends and not mesh.comm.allreduce(len(_unresolved(mesh, diffusion))):
+        return Richer(laplacian_of(problem, degree), Extension(), factor, own_cells(mesh))
+    problem = refinable(problem)
+    step = _bent(problem.domain, max(degree, geometry + 1))
+    for _ in range(_HALVINGS[dim]):  # u has a kink there, which a higher degree hardly captures
+        if mesh.comm.allreduce(len(marked := _unresolved(step.mesh, diffusion))):
+            step = step.then(refined(step.mesh, marked))
+    parents = step.parents if problem.domain.topology is mesh.topology else None
+    return Richer(laplacian_of(replace(problem, domain=step.mesh), degree), Extension(), factor, parents)
+
+
+def _bent(mesh: Mesh, degree: int) -> Refinement:
+    """The same cells on the curves and surfaces of the source, if there is one."""
+    if (result := curved(mesh, degree)) is mesh:
+        return Refinement.none(mesh)
+    before = sum(mesh.comm.allgather(len(own_cells(mesh)))[: mesh.comm.rank])
+    return Refinement(result, result.topology.original_cell_index - before)
+
+
+def _unresolved(mesh: Mesh, functions: tuple[InputFunction, ...]) -> Array:
+    """The own cells in which one of the functions is far from every quadratic. Collective."""
+    cells, rule = own_cells(mesh), SHARP_RULE[mesh.topology.dim] + 4
+    points, _ = basix.make_quadrature(mesh.basix_cell(), rule)
+    table = basix.tabulate_polynomials(basix.PolynomialType.legendre, mesh.basix_cell(), 2, points)
+    quadratics = np.linalg.qr(np.transpose(table)).Q
+    misses, sizes = np.zeros((2, len(cells)))
+    for function in functions:
+        if function.constant is None:
+            sampled = function.at_quadrature(mesh, rule)
+            values = sampled.x.array[sampled.function_space.dofmap.list[cells]]
+            misses = np.maximum(misses, np.abs(values - values @ quadratics @ quadratics.T).max(axis=1))
+            sizes = np.maximum(sizes, np.abs(values).max(axis=1))
+    return np.flatnonzero(misses > 0.01 * sizes)

@@ -75,6 +75,11 @@ class FractionalLaplacian:
     def comm(self) -> parallel.Comm:
         return parallel.persistent_comm(self.domain.comm)
 
+    @property
+    def diffusion(self) -> tuple[InputFunction, ...]:
+        """One function, or a matrix of them row by row."""
+        return self._elliptic.diffusion
+
     def function(self, value: FunctionLike, name: str, s: float | None) -> InputFunction:
         """Check what a user gave as a function on the domain. A formula may use `s`, if there is one."""
         return as_input_function(fields.lookup_field(self.domain, value), name, self.dim, s)
