@@ -16,8 +16,8 @@ from dolfrac.model.problem import Problem
 from dolfrac.model.solution import Solution
 from dolfrac.systems.solver import Solver
 
-_MARGIN = 1.5  # the true error of the mesh may be this many times its estimate
-_TOL_SHARE = 0.05  # of the accuracy
+_MARGIN = 1.25  # the true error of the mesh may be this many times its estimate
+_TOL_SHARE = 0.1  # of the accuracy
 _TIGHTEST_TOL = 1e-10
 
 

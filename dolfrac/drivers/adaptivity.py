@@ -10,7 +10,7 @@ from dolfrac.core.errors import ConvergenceError, MemoryLimitError
 from dolfrac.core.parallel import persistent_comm
 from dolfrac.core.progress import progress
 from dolfrac.core.report import Report
-from dolfrac.drivers.mesh_error import MeshError, estimate_mesh_error
+from dolfrac.model.mesh_error import MeshError
 from dolfrac.model.problem import Problem, laplacian_of
 from dolfrac.model.solution import Solution
 
@@ -54,7 +54,7 @@ def adapt(grading: Grading, solve: Callable[[Problem], Solution], goal: float, m
     def measured(problem: Problem) -> tuple[Solution, MeshError]:
         nonlocal clock
         solution = solve(problem)
-        error = estimate_mesh_error(solution)
+        error = solution.estimate
         before, clock = clock, time.perf_counter()
         steps.append(_row(len(steps), solution, error, comm.bcast(clock - before)))
         return solution, error

@@ -3,6 +3,7 @@
 import copy
 from dataclasses import replace
 
+import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfrac.core.errors import InputError
@@ -10,8 +11,10 @@ from dolfrac.data import fields
 from dolfrac.data.neumann import selected_facets
 from dolfrac.mesh.attachments import UNNUMBERED, attach, attachments
 from dolfrac.mesh.box import Box
-from dolfrac.mesh.dirichlet_boundary import DirichletBoundary
+from dolfrac.mesh.cells import CUBES, KUHN, SIMPLICES, nodes
+from dolfrac.mesh.children import Children, assembled, own_vertices
 from dolfrac.mesh.refinement import as_simplices, refined
+from dolfrac.mesh.singular_parts import SingularParts
 from dolfrac.model.problem import Problem, laplacian_of
 
 _NEUMANN = "the Neumann boundary"  # the name of the tag that stands for whatever the user gave
@@ -32,13 +35,23 @@ def refinable(problem: Problem) -> Problem:
     mesh, neumann = laplacian.mesh(), None
     if problem.neumann is not None and not (isinstance(problem.neumann, list | tuple | set) and not problem.neumann):
         mesh, neumann = _with_neumann_tag(problem, mesh), _NEUMANN
-    mesh = as_simplices(mesh).mesh
-    while not DirichletBoundary(mesh, neumann).has_free_vertex:
+    mesh = _mirrored_simplices(mesh, domain) if isinstance(domain, Box) else as_simplices(mesh).mesh
+    while not mesh.comm.allreduce(int((~SingularParts(mesh, neumann).dirichlet.holds[own_vertices(mesh)]).sum())):
         mesh = refined(mesh).mesh
     # The fields of a file are refined with its mesh, but a region has none.
     named = ("f", "diffusion", "reaction") if problem.region is not None else ()
     data = {name: fields.lookup_field(domain, getattr(problem, name)) for name in named}
     return replace(problem, domain=mesh, neumann=neumann, region=None, **data)
+
+
+def _mirrored_simplices(mesh: Mesh, box: Box) -> Mesh:
+    """Split the cells of a box round the diagonals that point at its middle, so that none cuts off a corner."""
+    low, high = np.transpose(box.bounds)
+    middle = (low + high) / 2 + (high - low) / box.cells / 4  # no two vertices of a cell are equally far from it
+    points = mesh.geometry.x[own_vertices(mesh), : box.dim]
+    outermost = np.abs((points - middle) / (high - low)).sum(axis=2).argmax(axis=1)
+    vertices = outermost[:, None, None] ^ np.array(KUHN[box.dim])  # the bits of a vertex's number are its position
+    return assembled(mesh, Children.alike(mesh, SIMPLICES[box.dim - 1], vertices, nodes(CUBES[box.dim], 1)), 1)[0]
 
 
 def _with_neumann_tag(problem: Problem, mesh: Mesh) -> Mesh:

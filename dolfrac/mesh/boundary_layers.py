@@ -7,7 +7,7 @@ of their labels, so that neighbours conform, and every layer has equally many ce
 """
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -15,11 +15,12 @@ from dolfinx.mesh import Mesh
 from dolfrac.core import parallel
 from dolfrac.core.parallel import Array
 from dolfrac.mesh import cells as reference
-from dolfrac.mesh import exchange
-from dolfrac.mesh.attachments import Attachments, attach, attachments, cell_labels, node_field, node_labels
-from dolfrac.mesh.cells import coordinate_count, fingerprints, geometry_element
-from dolfrac.mesh.children import own_vertices
-from dolfrac.mesh.distribute import create_mesh, require_room
+from dolfrac.mesh.attachments import node_labels
+from dolfrac.mesh.cells import geometry_element
+from dolfrac.mesh.children import Children, assembled, own_vertices
+from dolfrac.mesh.distribute import require_room
+
+GRAIN = 2.0**-36  # depths are rounded up to its multiples
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ def layered(mesh: Mesh, on_boundary: Array, depths: Array) -> Layers:
 
     `on_boundary` says which local nodes of the geometry the layers follow.
     """
-    vertices, count = own_vertices(mesh), len(depths) - 1
+    kind, vertices, count = mesh.topology.cell_name(), own_vertices(mesh), len(depths) - 1
     labels, touching = node_labels(mesh)[vertices], on_boundary[vertices]
     order, size = np.lexsort([labels, ~touching]), vertices.shape[1]
     patterns = [_slices(size, held, count) for held in range(size + 1)]
@@ -48,11 +49,15 @@ def layered(mesh: Mesh, on_boundary: Array, depths: Array) -> Layers:
     paths = np.concatenate([np.tile(p, (len(g), 1, 1)) for p, g in zip(patterns, groups, strict=True)])
     start, end, level = order[parents[:, None], paths[..., 0]], order[parents[:, None], paths[..., 1]], paths[..., 2]
 
-    first, last = labels[parents[:, None], start], labels[parents[:, None], end]
-    between = _label(fingerprints(fingerprints(first) + level.astype(np.uint64)) + fingerprints(last))
-    new_labels = np.where(level == 0, first, np.where(level == count, last, between))
-    weights = np.eye(size)[start] * (1 - depths[level, None]) + np.eye(size)[end] * depths[level, None]
-    result, made = _assembled(mesh, parents, weights, new_labels)
+    # Multiples of the grain are exact, so a point has the same weights in every cell that holds it.
+    corners, inner = reference.nodes(kind, 1), np.ceil(depths[1:-1, None] / GRAIN) * GRAIN
+    between = corners[:, None, None] * (1 - inner) + corners[:, None] * inner
+    numbers = np.select(
+        [level == 0, level == count], [start, end], size + (start * size + end) * (count - 1) + level - 1
+    )
+    children = Children(kind, parents, numbers, np.vstack([corners, between.reshape(-1, size - 1)]))
+    result = assembled(mesh, children, geometry_element(mesh).degree)[0]
+    made = result.topology.original_cell_index - sum(mesh.comm.allgather(len(parents))[: mesh.comm.rank])
     sliced = (touching.any(axis=1) & ~touching.all(axis=1))[parents]
     return Layers(result, parents[made], np.where(sliced, level[:, 0], -1)[made])
 
@@ -71,54 +76,3 @@ def _slices(size: int, held: int, count: int) -> Array:
     moves, level = np.diff(paths, axis=1), paths[:, 1:, 2]
     flat = ((moves[..., 1] == 1) & (level == 0)) | ((moves[..., 0] == 1) & (level == count))
     return paths[~flat.any(axis=1)]
-
-
-def _label(prints: Array) -> Array:
-    return (fingerprints(prints) >> np.uint64(2)).astype(np.int64)
-
-
-def _assembled(mesh: Mesh, parents: Array, weights: Array, vertices: Array) -> tuple[Mesh, Array]:
-    """The mesh of children whose `vertices` have those labels and barycentric `weights` in their `parents`,
-    and which child each of its own cells is. Collective."""
-    comm, old, gdim = parallel.persistent_comm(mesh.comm), attachments(mesh), coordinate_count(mesh)
-    kind, element, size = mesh.topology.cell_name(), geometry_element(mesh), vertices.shape[1]
-    own = reference.shape_functions(kind, size, reference.nodes(kind, element.degree))
-    lattice = np.rint(own * element.degree).astype(np.uint64)
-    labels = np.hstack([vertices, _label(fingerprints(vertices) @ lattice[size:].T)])
-    places, nodes = exchange.distinct(labels.ravel())
-    child, node = np.divmod(places, labels.shape[1])
-    inside = np.einsum("nv,nvw->nw", lattice[node] / element.degree, weights[child])
-    shapes = inside
-    if element.degree > 1 and len(inside):
-        shapes = element.tabulate(0, inside @ reference.nodes(kind, 1))[0, :, :, 0]
-    known = np.column_stack([mesh.geometry.x[:, :gdim], *(node_field(mesh, name) for name in old.node_fields)])
-    known = known[mesh.geometry.dofmaps[0][parents[child]]]
-    # Differences from the nearest vertex keep that vertex, and flat sides, exact to the last bit.
-    nearest = known[np.arange(len(known)), inside.argmax(axis=1)]
-    offsets = np.where(np.abs(shapes[..., None]) > 1e-15, shapes[..., None] * (known - nearest[:, None]), 0)
-    numbers, dealt_labels, dealt = exchange.numbered(comm, labels.ravel()[places], nearest + offsets.sum(axis=1))
-    cells, points = numbers[nodes].reshape(labels.shape), np.ascontiguousarray(dealt[:, :gdim])
-    result = create_mesh(comm, kind, element.degree, cells, points, partition=False)
-    new_labels, values = exchange.fetched(comm, result.geometry.input_global_indices, dealt_labels, dealt)
-    made = result.topology.original_cell_index - sum(comm.allgather(len(parents))[: comm.rank])
-    extras = Attachments(old.warnings, old.sources, old.names, old.tags | _facet_tags(mesh, parents, weights, vertices))
-    fields = dict(zip(old.node_fields, values.T[gdim:].copy(), strict=True))
-    ancestors = cell_labels(mesh)[parents[made]]
-    attach(
-        result, replace(extras, node_fields=fields, cell_fields=old.cell_fields, labels=new_labels, ancestors=ancestors)
-    )
-    return result, made
-
-
-def _facet_tags(mesh: Mesh, parents: Array, weights: Array, vertices: Array) -> dict[tuple[int, int], Array]:
-    """For each tag of facets, the fingerprints of the children's facets that carry it. Collective."""
-    tags = {key: keys for key, keys in attachments(mesh).tags.items() if key[0] == mesh.topology.dim - 1}
-    if not tags:
-        return {}
-    # A facet is named by the vertex opposite. It lies in a parent's if that one's vertex has no weight in it.
-    present = weights > 0
-    child, side, whole = np.nonzero(present.sum(axis=1, keepdims=True) == present)
-    old, new = fingerprints(node_labels(mesh)[own_vertices(mesh)]), fingerprints(vertices)
-    wholes = old.sum(axis=1)[parents[child]] - old[parents[child], whole]
-    parts = new.sum(axis=1)[child] - new[child, side]
-    return {key: exchange.united(mesh.comm, parts[np.isin(wholes, keys)]) for key, keys in tags.items()}
