@@ -14,10 +14,10 @@ import dolfrac
 from dolfrac.core import parallel, scripts
 from dolfrac.data.fields import lookup_field
 from dolfrac.mesh import cells as reference
-from dolfrac.mesh import quality
+from dolfrac.mesh import quality, subdivision
 from dolfrac.mesh.attachments import attachments, cell_labels, node_labels
 from dolfrac.mesh.boundary import boundary_facets, facet_keys, facet_nodes
-from dolfrac.mesh.children import own_vertices
+from dolfrac.mesh.children import Children, assembled, own_vertices
 from dolfrac.mesh.derived import region_mesh
 from dolfrac.mesh.distribute import create_mesh
 from dolfrac.mesh.refinement import as_simplices, balanced, curved, geometry_of, halved, refined, split_edges
@@ -313,3 +313,19 @@ def test_bad_marks_are_refused_on_every_rank(marked, message):
 def test_a_path_is_no_mesh():
     with pytest.raises(dolfrac.InputError, match="read_mesh"):
         dolfrac.refine("meshes/disc.msh")
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("kind", ["quadrilateral", "tetrahedron"])
+def test_a_cubic_space_on_a_refined_cubic_mesh_is_continuous(kind):
+    """Neighbours list the nodes of their common edges and faces in different orders."""
+    straight = cube(kind)
+    cubic = assembled(straight, Children.alike(straight, kind, *subdivision.halved_cell(kind, 0)), 3, partition=True)[0]
+    for mesh in (dolfrac.refine(cubic), dolfrac.refine(cubic, near([0, 0, 0], 0.1))):
+        V = dolfinx.fem.functionspace(mesh, ("Lagrange", 3))
+        weights = reference.shape_functions(
+            mesh.topology.cell_name(), own_vertices(mesh).shape[1], V.element.interpolation_points
+        )
+        assert np.allclose(V.tabulate_dof_coordinates()[V.dofmap.list], weights @ corners(mesh), rtol=0, atol=1e-12)
+        assert V.dofmap.index_map.size_global == mesh.geometry.index_map().size_global
+        assert measure(mesh) == pytest.approx(1)

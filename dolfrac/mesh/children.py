@@ -25,7 +25,7 @@ from dolfrac.mesh.attachments import (
     outline_of,
 )
 from dolfrac.mesh.cells import coordinate_count, fingerprints, geometry_element
-from dolfrac.mesh.distribute import create_mesh
+from dolfrac.mesh.distribute import create_mesh, mesh_in_place
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,13 @@ def assembled(mesh: Mesh, children: Children, degree: int, *, partition: bool = 
     labels = _labels(children.kind, reference.nodes(children.kind, degree), vertices, salt=2)
     places, nodes = exchange.distinct(labels.ravel())
     values = _values(mesh, children, degree, corners, *np.divmod(places, labels.shape[1]))
-    numbers, dealt_labels, dealt = exchange.numbered(comm, labels.ravel()[places], values)
-    cells, points = numbers[nodes].reshape(labels.shape), np.ascontiguousarray(dealt[:, :gdim])
-    result = create_mesh(comm, children.kind, degree, cells, points, partition=partition)
+    numbers, shared, dealt_labels, dealt = exchange.numbered(comm, labels.ravel()[places], values)
+    cells = nodes.reshape(labels.shape)
+    if partition:
+        result = create_mesh(comm, children.kind, degree, numbers[cells], dealt[:, :gdim])
+    else:
+        (points,) = exchange.fetched(comm, numbers, dealt[:, :gdim])  # the same on all ranks, to the last bit
+        result = mesh_in_place(comm, children.kind, degree, cells, numbers, points, shared)
     new_labels, values = exchange.fetched(comm, result.geometry.input_global_indices, dealt_labels, dealt)
     ancestors = cell_labels(mesh)[children.parents]
     parents, ancestors = exchange.fetched(comm, result.topology.original_cell_index, children.parents, ancestors)

@@ -28,8 +28,6 @@ def create_mesh(
 
     Points are numbered through the ranks in turn. Without `partition`, cells stay where they are.
     """
-    variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
-    element = basix.ufl.element("Lagrange", kind, degree, variant, shape=(points.shape[1],))
 
     def stay(_comm: Comm, _parts: int, _kinds: list[dolfinx.mesh.CellType], blocks: list[Array]) -> object:
         count = len(blocks[0]) // len(basix.geometry(basix.CellType[kind]))
@@ -37,4 +35,41 @@ def create_mesh(
 
     spread = partition and comm.allreduce(len(cells)) >= FEW_CELLS * comm.size
     partitioner = None if spread or comm.size == 1 else stay
-    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+    return dolfinx.mesh.create_mesh(comm, cells, _domain(kind, degree, points.shape[1]), points, partitioner)
+
+
+def mesh_in_place(
+    comm: Comm, kind: str, degree: int, cells: Array, numbers: Array, points: Array, shared: Array
+) -> dolfinx.mesh.Mesh:
+    """Make a mesh of cells that stay on their ranks and in their order. Collective.
+
+    It is several times faster than `create_mesh`, which reorders them. `cells` index the local nodes. For each of
+    those, `numbers` holds its number on all ranks, `points` its place, and `shared` whether another rank has it.
+    """
+    domain, compiled = _domain(kind, degree, points.shape[1]), dolfinx.cpp.mesh
+    element = domain.ufl_coordinate_element().basix_element
+    vertices, start = cells[:, : len(element.entity_dofs[0])], sum(comm.allgather(len(cells))[: comm.rank])
+    topology = compiled.create_topology(
+        comm,
+        [dolfinx.mesh.CellType[kind]],
+        [numbers[vertices].ravel().tolist()],
+        [list(range(start, start + len(cells)))],
+        [[]],
+        np.unique(numbers[vertices[shared[vertices]]]).tolist(),
+        1,
+    )
+    for dim in range(1, topology.dim):
+        if element.entity_dofs[dim][0]:
+            topology.create_entities(dim)
+    if degree > 2:  # neighbours may list the nodes of an edge or a face in different orders
+        topology.create_entity_permutations()
+    order, maps = np.argsort(numbers), [dolfinx_internals.coordinate_element(element)]
+    geometry = compiled.create_geometry(
+        topology, maps, numbers[order], numbers[cells].ravel(), points[order].ravel(), points.shape[1]
+    )
+    return dolfinx.mesh.Mesh(compiled.Mesh_float64(comm, topology, geometry), domain)
+
+
+def _domain(kind: str, degree: int, gdim: int) -> ufl.Mesh:
+    variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
+    return ufl.Mesh(basix.ufl.element("Lagrange", kind, degree, variant, shape=(gdim,)))

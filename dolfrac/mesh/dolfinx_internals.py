@@ -1,5 +1,6 @@
-"""The two private attributes of DOLFINx that dolfrac cannot do without. They tie it to DOLFINx 0.11."""
+"""The private attributes of DOLFINx that dolfrac cannot do without. They tie it to DOLFINx 0.11."""
 
+import basix
 import dolfinx
 from dolfinx.mesh import Mesh, MeshTags
 
@@ -13,3 +14,8 @@ def partition(ranks: Array) -> object:
 
 def belongs_to(tags: MeshTags, mesh: Mesh) -> bool:
     return tags.topology is mesh.topology._cpp_object
+
+
+def coordinate_element(element: basix.finite_element.FiniteElement) -> dolfinx.cpp.fem.CoordinateElement_float64:
+    """What DOLFINx's compiled functions take for the map of a cell."""
+    return dolfinx.fem.coordinate_element(element)._cpp_object

@@ -17,19 +17,20 @@ def distinct(labels: Array) -> tuple[Array, Array]:
     return np.flatnonzero(is_place), (np.cumsum(is_place) - 1)[places][numbers]
 
 
-def numbered(comm: Comm, labels: Array, values: Array) -> tuple[Array, Array, Array]:
+def numbered(comm: Comm, labels: Array, values: Array) -> tuple[Array, Array, Array, Array]:
     """Number the labels of all ranks, each of which has any label once at most, with a row of `values`. Collective.
 
-    Returns the number of each of `labels`, and the labels and values of this rank's run of numbers.
+    Returns the number of each of `labels`, whether another rank has it too, and the labels and values of this
+    rank's run of numbers.
     """
     if comm.size == 1:
-        return np.arange(len(labels)), labels, values
+        return np.arange(len(labels)), np.zeros(len(labels), dtype=bool), labels, values
     route = _Route(comm, labels % comm.size)  # all who have a label meet at one rank, which picks its keeper
     places, which = distinct(route.send(labels))
     kept = route.answer(places[which] == np.arange(len(which)))
     start = sum(comm.allgather(np.count_nonzero(kept))[: comm.rank])
     numbers = route.answer(route.send(start + np.cumsum(kept) - 1)[places[which]])
-    return numbers, labels[kept], values[kept]
+    return numbers, route.answer(np.bincount(which)[which] > 1), labels[kept], values[kept]
 
 
 def fetched(comm: Comm, rows: Array, *tables: Array) -> list[Array]:
