@@ -23,10 +23,11 @@ from dolfrac.model.solution import Solution
 
 _CUTS = {1: (), 2: (0.3, 0.25), 3: (0.2,)}  # by dimension: where the edges that leave the boundary are cut, in turn
 _GROWTH = 10  # of the number of cells in one step, at most
-_INLAND = 0.003  # the squared error beside a cell at the boundary, against that in it if it has no layers
+_INLAND = 0.002  # the squared error beside a cell at the boundary, against that in it if it has no layers
 _INTERPOLANT = 20  # the squared error of the linear interpolant of a smooth function, against its rough part
 _LAYER_COST = 2  # the unknowns that a cut adds when a cell is refined, against those of the refinement itself
-_BULK = 0.7  # the cells that are refined at once hold this share of the squared error
+_ALL_LAYERS = 1.3  # the singular squared error in all layers of a cell, against that in the thinnest
+_BULK = 0.6  # the cells that are refined at once hold this share of the squared error
 _ROUNDS = 100
 
 
@@ -54,60 +55,92 @@ class ShapelyGrading:
         return layers
 
     def finer(self, solution: Solution, error: MeshError, target: float) -> "ShapelyGrading":
-        mesh, s = self.base.domain, self.base.s
-        cuts, coastal = _CUTS[mesh.topology.dim], _touches_boundary(mesh)
-        parents = self._layers.parents[source_cells(solution.u.function_space.mesh, self._layers.mesh)]
-        whole, rough = (np.bincount(parents, part, len(coastal)) for part in (error.squares, error.rough))
-        # As s nears 1, u_h nears the interpolant, most of whose error is linear in each cell, and yet arises there.
-        local = np.where(coastal, whole, np.minimum(whole, rough * _INTERPOLANT**s))
-        first = _Forecast(mesh, s, math.prod(self.cuts), coastal, local)
+        first, cuts = self._measured(solution, error), _CUTS[self.base.domain.topology.dim]
         forecast, spread = first.thinning(math.prod(cuts)), max(error.relative**2 - first.local, 0)
         for turn in range(_ROUNDS):
             # What has spread from other cells falls with their error, but no faster than the energy's does.
             with_cells, with_energy = forecast.local / first.local, (forecast.energy / first.energy) ** 2
-            square, gains = forecast.local + spread * max(with_cells, with_energy), forecast.squares
+            square, gains = forecast.local + spread * max(with_cells, with_energy), forecast.singular + forecast.smooth
             if (turn or cuts != self.cuts) and (square <= target**2 or forecast.count > _GROWTH * first.count):
                 break
             if with_energy > with_cells:
                 gains = gains + 2 * spread * with_energy * forecast.energies / forecast.energy
             gains = gains / np.where(forecast.coastal, 1 + _LAYER_COST * len(cuts), 1)
-            forecast = forecast.refining(_largest(mesh.comm, gains, min(_BULK, 1.5 * (1 - target**2 / square))))
+            share = np.clip(1 - target**2 / square, 0.15, _BULK)
+            forecast = forecast.refining(_largest(first.mesh.comm, gains, share))
         return ShapelyGrading(replace(self.base, domain=balanced(forecast.mesh)), cuts)
 
+    def _measured(self, solution: Solution, error: MeshError) -> "_Forecast":
+        """The error of the solution on the layers, gathered in the cells of the base mesh."""
+        mesh, s, layers = self.base.domain, self.base.s, self._layers
+        cells, coastal = source_cells(solution.u.function_space.mesh, layers.mesh), _touches_boundary(mesh)
+        # As s nears 1, u_h nears the interpolant, most of whose error is linear in each cell, and yet arises there.
+        local = np.minimum(error.squares, error.rough * _INTERPOLANT**s)
+        thinnest = _touches_boundary(layers.mesh)[cells]
+        whole, singular = (
+            np.bincount(layers.parents[cells], part, len(coastal)).astype(float)
+            for part in (np.where(thinnest, error.squares, local), error.squares * thinnest * _ALL_LAYERS)
+        )
+        singular = np.minimum(singular, whole)
+        return _Forecast(mesh, s, math.prod(self.cuts), coastal, singular, whole - singular)
 
+
+@dataclass(frozen=True)
 class _Forecast:
-    """The squared error that arises in each own cell of a mesh. Collective.
-
-    u grows like the distance to the power s, so its error is like h^s in the `coastal` cells, which touch the
-    boundary, and like h^2 elsewhere. `depth` is the share of a coastal cell that its thinnest layer takes.
+    """The squared error that arises in each own cell of a mesh. All is collective.
 
     Attributes:
-        energies: The same in the energy norm, up to a factor.
-        local, energy: The sums of `squares` and of `energies` over all ranks.
+        depth: The share of a `coastal` cell, which touches the boundary, that its thinnest layer takes.
+        singular: The part that is due to u growing like the distance to the power s. That error is like h^s.
+        smooth: The rest, whose error is like h^2.
     """
 
-    def __init__(self, mesh: Mesh, s: float, depth: float, coastal: Array, squares: Array) -> None:
-        self.mesh, self.s, self.depth, self.coastal, self.squares = mesh, s, depth, coastal, squares
-        self.sizes = cell_volumes(mesh) ** (1 / mesh.topology.dim)
-        self.energies = squares * (self.sizes * np.where(coastal, depth, 1)) ** (-2 * s)
-        self.local, self.energy = (mesh.comm.allreduce(each.sum()) or 1e-300 for each in (squares, self.energies))
-        self.count = mesh.topology.index_map(mesh.topology.dim).size_global
+    mesh: Mesh
+    s: float
+    depth: float
+    coastal: Array
+    singular: Array
+    smooth: Array
+
+    @property
+    def count(self) -> int:
+        return int(self.mesh.topology.index_map(self.mesh.topology.dim).size_global)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return cell_volumes(self.mesh) ** (1 / self.mesh.topology.dim)
+
+    @cached_property
+    def energies(self) -> Array:
+        """The squared errors in the energy norm, up to a factor."""
+        return (self.singular / self.depth ** (2 * self.s) + self.smooth) / self.sizes ** (2 * self.s)
+
+    @cached_property
+    def local(self) -> float:
+        return float(self.mesh.comm.allreduce((self.singular + self.smooth).sum())) or 1e-300
+
+    @cached_property
+    def energy(self) -> float:
+        return float(self.mesh.comm.allreduce(self.energies.sum())) or 1e-300
 
     def _left_by(self, depth: float) -> float:
-        """The share of a coastal cell's squared error that layers leave."""
-        return float(depth ** (2 * self.s + 1) + 2 * _INLAND)
+        """The share of a coastal cell's singular error that layers leave."""
+        return float(depth ** (2 * self.s + 1) + _INLAND)
 
     def thinning(self, depth: float) -> "_Forecast":
-        factors = np.where(self.coastal, self._left_by(depth) / self._left_by(self.depth), 1)
-        return _Forecast(self.mesh, self.s, depth, self.coastal, self.squares * factors)
+        """With thinner layers. Until a cell has some, a part of its error may be smooth, and more so as s nears 1."""
+        if depth == self.depth:
+            return self
+        singular = self.singular * self._left_by(depth) / self._left_by(self.depth)
+        return replace(self, depth=depth, singular=singular, smooth=self.smooth + self.singular * self.s**3 / 2)
 
     def refining(self, marked: Array) -> "_Forecast":
         step = refined(self.mesh, marked)
         dim, coastal, parents = self.mesh.topology.dim, _touches_boundary(step.mesh), step.parents
         ratios = cell_volumes(step.mesh) ** (1 / dim) / self.sizes[parents]
-        near = ratios ** (2 * self.s) * np.where(coastal, 1, _INLAND / self._left_by(self.depth))
-        factors = ratios**dim * np.where(self.coastal[parents], near, ratios**4)
-        return _Forecast(step.mesh, self.s, self.depth, coastal, self.squares[parents] * factors)
+        singular = self.singular[parents] * ratios ** (dim + 2 * self.s)
+        smooth = self.smooth[parents] * ratios ** (dim + 4) + ~coastal * singular * _INLAND / self._left_by(self.depth)
+        return replace(self, mesh=step.mesh, coastal=coastal, singular=singular * coastal, smooth=smooth)
 
 
 def _cut_near_boundary(mesh: Mesh, depth: float) -> Refinement:
