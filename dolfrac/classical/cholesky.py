@@ -8,6 +8,7 @@ on panels: consecutive columns of L that have the same rows below the panel.
 import numpy as np
 import scipy.sparse as sp
 
+from dolfrac.classical.lanes import aligned_zeros
 from dolfrac.core.compiled import WIDTH, inlined_kernel, kernel, load, store
 from dolfrac.core.parallel import Array
 
@@ -40,17 +41,17 @@ class Pattern:
         if len(self._rows) < self.entries:
             self._rows = np.empty(self.entries, np.uint32)
             _walk_rows(*self._graph, self._parents, self._starts[:-1].copy(), self._rows)
-        factors = np.empty((self.entries + len(self._order), WIDTH))
-        work = np.empty((_PANEL * (np.diff(self._starts).max() + 1), WIDTH))
-        lanes = np.resize(shifts, WIDTH)
-        _factorise(*self._graph, self._pairs, lanes, self._panels, self._starts, self._rows, factors, work)
+        factors = aligned_zeros(self.entries + len(self._order))
+        work = aligned_zeros(_PANEL * (np.diff(self._starts).max() + 1))
+        lanes, scaled = np.resize(shifts, WIDTH), aligned_zeros(4 * _PANEL)
+        _factorise(*self._graph, self._pairs, lanes, self._panels, self._starts, self._rows, factors, scaled, work)
         inverse_pivots = factors[self.entries :]
         return factors if inverse_pivots.min() > 0 and inverse_pivots.max() < np.inf else None
 
     def solve(self, factors: Array, right_side: Array) -> Array:
         """The solutions for the shifts of these factors, as `WIDTH` columns, of one right side or a column each."""
         columns = np.ascontiguousarray(right_side).reshape(len(right_side), -1)
-        return _substituted(self._starts, self._rows, factors, self._order, columns)
+        return _substituted(self._starts, self._rows, factors, self._order, columns, aligned_zeros(len(columns)))
 
 
 @kernel
@@ -80,11 +81,12 @@ def _factorise(
     starts: Array,
     rows: Array,
     factors: Array,
+    scaled: Array,
     work: Array,
 ) -> None:
     """Fill `factors`. `pairs` holds the entries of K + i M, and `work` the columns of one panel, in full."""
     size, diagonal, count = len(starts) - 1, starts[-1], len(panels) - 1
-    pivots, scaled, places = np.empty((size, WIDTH)), np.empty((4 * _PANEL, WIDTH)), np.empty(size, np.int64)
+    pivots, places = np.empty((size, WIDTH)), np.empty(size, np.int64)
     # Each finished panel waits in a list at the row that it changes next, and knows how many rows it has left.
     waiting, following, left = np.full(size, -1), np.empty(count, np.int64), np.empty(count, np.int64)
     zero = load(shifts, 0) * 0.0
@@ -184,9 +186,9 @@ def _subtract(
 
 
 @kernel
-def _substituted(starts: Array, rows: Array, factors: Array, order: Array, right_side: Array) -> Array:
+def _substituted(starts: Array, rows: Array, factors: Array, order: Array, right_side: Array, work: Array) -> Array:
     size = len(order)
-    work, solutions = np.zeros((size, WIDTH)), np.empty((size, WIDTH))
+    solutions = np.empty((size, WIDTH))
     for column in range(size):
         if right_side.shape[1] == 1:
             known = load(work, column) + right_side[order[column], 0]

@@ -1,19 +1,22 @@
 """Many solves (shift K + M) w = b with one b, for little more than the price of one.
 
 The shifts share a multigrid hierarchy. Each starts from its Galerkin solution in the span of the earlier
-ones, and stops as soon as its error, times its weight in the result, is small enough.
+ones, and stops as soon as its error, times its weight in the result, is small enough. Thin layers of high degree
+take many shifts and many cycles for each, so there sixteen shifts are factorised or iterated side by side.
 """
 
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.linalg
 from petsc4py import PETSc
 
 from dolfrac.classical.kept_factors import MOST_RANKS, KeptFactors
 from dolfrac.classical.repeated_solves import RepeatedSolves
+from dolfrac.classical.ritz import least_ritz_value
+from dolfrac.classical.span import Span
 from dolfrac.core import linalg, parallel
 from dolfrac.core.parallel import Array
 from dolfrac.core.progress import progress
@@ -21,10 +24,13 @@ from dolfrac.spaces.space import Space
 from dolfrac.systems.multigrid import Multigrid
 from dolfrac.systems.solver import Workspace
 
+if TYPE_CHECKING:
+    from dolfrac.classical.side_by_side import SideBySide
+
 _MAX_ITERATIONS = 200
 _SMALL = 3000  # unknowns
-_KEPT_FROM = 10_000  # unknowns; with fewer, loading the compiled code of `KeptFactors` costs more than it saves
-_WIDE = 300  # the spectrum's width over the number of unknowns; shapely triangles of one size give under 30
+_KEPT_FROM = 10_000  # unknowns; with fewer, loading compiled code costs more than it saves
+_WIDE = 300  # the spectrum's width over the square of the unknowns along a side; uniform meshes stay below it
 
 
 def is_large(space: Space) -> bool:
@@ -47,7 +53,7 @@ class MultiShiftSolver:
     Attributes:
         path: How the last solve went: by "multigrid", or by "factorisations" where the space is small, multigrid
             has stalled on it or would be slow, or the shifts keep coming.
-        iterations: The number of cycles in the last solve.
+        iterations: The number of cycles in the last solve. One for sixteen shifts side by side counts once.
         error: The estimate of its relative L2 error.
     """
 
@@ -65,13 +71,26 @@ class MultiShiftSolver:
         return Multigrid(self._space.stiffness, self._space.mass)
 
     @cached_property
-    def _repeated(self) -> RepeatedSolves | None:
-        """Only for a wide spectrum and a high degree, which take many shifts and many cycles for each."""
+    def _is_layered(self) -> bool:
+        """Whether the space is large, has a high degree, and cells far thinner than most."""
         space = self._space
-        if space.degree == 1 or space.dim != 2 or not is_large(space) or space.comm.size > MOST_RANKS:
-            return None
+        if space.degree == 1 or not is_large(space):
+            return False
         low, high = space.spectrum()
-        return RepeatedSolves(space) if high / low > _WIDE * space.size else None
+        return bool(high / low > _WIDE * space.size ** (2 / space.dim))
+
+    @cached_property
+    def _repeated(self) -> RepeatedSolves | None:
+        space = self._space
+        return RepeatedSolves(space) if self._is_layered and space.dim == 2 and space.comm.size <= MOST_RANKS else None
+
+    @cached_property
+    def _side_by_side(self) -> "SideBySide | None":
+        if not self._is_layered or self._space.size <= _KEPT_FROM or self._multigrid.interpolation is None:
+            return None
+        from dolfrac.classical.side_by_side import SideBySide  # Numba is slow to import
+
+        return SideBySide(self._space, self._multigrid)
 
     @cached_property
     def _work(self) -> list[PETSc.Vec]:
@@ -92,6 +111,13 @@ class MultiShiftSolver:
         if self._iterative:
             try:
                 self.path = "multigrid"
+                if not residuals and weights.ndim == 1 and (weights > 0).all() and self._side_by_side:
+                    found = self._side_by_side.solve(load, shifts, weights, tol, _MAX_ITERATIONS)
+                    self.iterations = self._side_by_side.iterations
+                    if not found:
+                        raise _StalledError
+                    self.error = found[1]
+                    return found[0]
                 return self._by_multigrid(load, shifts, weights, tol, residuals)
             except _StalledError:
                 self.path, self.error, self._iterative = "factorisations", 0.0, False
@@ -109,7 +135,7 @@ class MultiShiftSolver:
         solutions, scale = np.zeros((len(shifts), len(load))), parallel.norm(comm, load)
         if not scale:
             return solutions
-        load, span = load / scale, _Span(space, load / scale, len(shifts))
+        load, span = load / scale, Span(space, load / scale, len(shifts))
         residual_goal = tol * parallel.norm(comm, load / np.sqrt(self._lumped)) if residuals else math.inf
         weights, squares = weights.reshape(len(shifts), -1), np.zeros(weights.size // len(shifts))
         with progress(comm, "Solving", len(shifts)) as advance:
@@ -162,7 +188,7 @@ class MultiShiftSolver:
             if not product > 0:
                 break
             if len(steps) > 2:
-                self._least = min(self._least, _least_ritz_value(steps, ratios))
+                self._least = min(self._least, least_ritz_value(steps, ratios))
             ratios.append(product / previous)
             p.aypx(ratios[-1], z)
             matrix.mult(p, q)
@@ -174,51 +200,3 @@ class MultiShiftSolver:
             if error <= (goal(math.sqrt(size)) if first else wanted) and residual_square <= residual_goal**2:
                 return x, error
         raise _StalledError
-
-
-class _Span:
-    """The span of the corrections so far, with both matrices projected on it."""
-
-    def __init__(self, space: Space, load: Array, most: int) -> None:
-        self._comm, self._load, self.count = space.comm, load, 0
-        self._matrices, self._image = (space.stiffness, space.mass), space.mass.createVecRight()
-        self._vectors = np.empty((most, len(load)))
-        self._projected, self._source = np.zeros((2, most, most)), np.zeros(most)
-
-    def add(self, vector: PETSc.Vec) -> None:
-        k, image = self.count, self._image
-        self._vectors[k] = vector.array_r.real
-        products = np.full((3, k + 1), self._vectors[k] @ self._load)
-        for row, matrix in enumerate(self._matrices):
-            matrix.mult(vector, image)
-            products[row] = self._vectors[: k + 1] @ image.array_r.real
-        products = parallel.sum_over_ranks(self._comm, products)
-        if not products[1, k] > 0:
-            return
-        self._projected[:, k, : k + 1] = self._projected[:, : k + 1, k] = products[:2]
-        self._source[k], self.count = products[2, k], k + 1
-
-    def _coefficients(self, shifts: Array) -> Array:
-        stiffness, mass = self._projected[:, : self.count, : self.count]
-        matrices = shifts[:, None, None] * stiffness + mass
-        scales = np.einsum("jkk->jk", matrices) ** -0.5
-        inverses = np.linalg.pinv(matrices * scales[:, None] * scales[:, :, None], 1e-13, hermitian=True)
-        return scales * np.einsum("jkl,jl->jk", inverses, scales * self._source[: self.count])
-
-    def solution(self, shift: float, out: Array) -> None:
-        """Write the Galerkin solution to `out`, which is zero."""
-        if self.count:
-            np.matmul(self._comm.bcast(self._coefficients(np.array([shift]))[0]), self._vectors[: self.count], out=out)
-
-    def sizes(self, shifts: Array, weights: Array) -> Array:
-        """The L2 norms of the weighted sums of the Galerkin solutions."""
-        sums = weights.T @ self._coefficients(shifts)
-        squares = np.einsum("kl,lm,km->k", sums, self._projected[1, : self.count, : self.count], sums)
-        return self._comm.bcast(np.sqrt(squares.clip(1e-300)))
-
-
-def _least_ritz_value(steps: list[float], ratios: list[float]) -> float:
-    """From the Lanczos matrix that conjugate gradients build."""
-    alphas, betas = np.array(steps), np.array(ratios[1:])
-    on = 1 / alphas + np.r_[0, betas / alphas[:-1]]
-    return float(scipy.linalg.eigvalsh_tridiagonal(on, np.sqrt(betas) / alphas[:-1], "i", (0, 0))[0])

@@ -66,9 +66,14 @@ class Multigrid:
         assert self._shared
         self._shared(b, x)
 
-    def cycle_for(self, shift: float) -> linalg.Map:
-        """A symmetric positive definite map close to (shift K + M)^-1, with matrices of its own."""
-        cycle, (b, x) = _Cycle(self._levels, shift, shared=False), self._levels[0].mass.createVecs()
+    @property
+    def interpolation(self) -> PETSc.Mat | None:
+        """From the second level to the finest, if there is a second."""
+        return self._levels[0].interpolation
+
+    def cycle_for(self, shift: float, depth: int = 0) -> linalg.Map:
+        """A symmetric positive definite map close to (shift K + M)^-1 on that level, with matrices of its own."""
+        cycle, (b, x) = _Cycle(self._levels[depth:], shift, shared=False), self._levels[depth].mass.createVecs()
 
         def apply(values: Array) -> Array:
             b.array[:] = values

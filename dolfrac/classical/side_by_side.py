@@ -1,0 +1,107 @@
+"""Conjugate gradients with the multigrid cycle, for sixteen shifts at once.
+
+No shift starts from the solutions of the others, so each takes more cycles than it would in turn. But on a large
+mesh of high degree, a cycle for all sixteen costs little more than a cycle for one.
+"""
+
+import math
+
+import numpy as np
+
+from dolfrac.classical.lanes import staggered_zeros
+from dolfrac.classical.ritz import least_ritz_value
+from dolfrac.classical.shifted_rows import ShiftedRows, add_product, combine, inner_products
+from dolfrac.core import linalg, parallel
+from dolfrac.core.compiled import WIDTH
+from dolfrac.core.parallel import Array
+from dolfrac.core.progress import progress
+from dolfrac.spaces.space import Space
+from dolfrac.systems.multigrid import Multigrid
+
+_EXHAUSTED = 1e-28  # of a shift's first squared residual; below it only rounding is left
+_ONES = np.ones(WIDTH)
+
+
+class SideBySide:
+    """Set up once for a space whose multigrid has a coarser level. All is collective.
+
+    Attributes:
+        iterations: The number of cycles in the last solve, each for sixteen shifts.
+    """
+
+    def __init__(self, space: Space, multigrid: Multigrid) -> None:
+        assert multigrid.interpolation is not None
+        self._comm, self._multigrid = space.comm, multigrid
+        self._rows, self._lumped = ShiftedRows(space.stiffness, space.mass), linalg.diagonal(space.mass)
+        self._interpolation = linalg.to_rows(multigrid.interpolation)
+        self._own_coarse = slice(*multigrid.interpolation.getOwnershipRangeColumn())
+        self._least = 0.3  # the smallest eigenvalue seen of cycle times matrix, by which errors exceed corrections
+        self.iterations = 0
+
+    def solve(self, load: Array, shifts: Array, weights: Array, tol: float, most: int) -> tuple[Array, float] | None:
+        """The solutions as rows, and the estimated relative L2 error of their sum with the positive `weights`.
+
+        None if some shift needs more than `most` cycles for that to reach `tol`.
+        """
+        comm, self.iterations = self._comm, 0
+        solutions, scale = np.zeros((len(shifts), len(load))), parallel.norm(comm, load)
+        if not scale:
+            return solutions, 0.0
+        groups, spent = np.split(np.argsort(-shifts), range(WIDTH, len(shifts), WIDTH)), 0.0
+        with progress(comm, "Solving", len(groups)) as advance:
+            for group in groups:
+                lanes = np.resize(shifts[group], WIDTH), np.pad(weights[group], (0, WIDTH - len(group)))
+                if not (found := self._iterate(load / scale, *lanes, weights @ solutions, tol / len(groups), most)):
+                    return None
+                solutions[group], spent = found[0].T[: len(group)], spent + found[1]
+                advance(1)
+        error = spent / self._norm(weights @ solutions)
+        solutions *= scale
+        return solutions, error
+
+    def _norm(self, values: Array) -> float:
+        """It is within a small factor of the L2 norm."""
+        return math.sqrt(parallel.dot(self._comm, values, self._lumped * values))
+
+    def _iterate(
+        self, load: Array, shifts: Array, weights: Array, earlier: Array, tol: float, most: int
+    ) -> tuple[Array, float] | None:
+        """One group's block of solutions, and the estimated error that it adds to the sum of the `earlier` ones."""
+        comm, unweighted = self._comm, np.ones(len(load))
+        self._rows.shift(shifts)
+        coarse = [self._multigrid.cycle_for(shift, depth=1) for shift in shifts.tolist()]
+        x, r, z, p, q = staggered_zeros(5, len(load))
+        r[:] = load[:, None]
+        steps, ratios, products = np.zeros((3, most, WIDTH))
+        for k in range(most):
+            self._cycle(coarse, r, z, q)
+            self.iterations += 1
+            sums = [inner_products(r, z, unweighted), inner_products(z, z, self._lumped)]
+            products[k], squares = parallel.sum_over_ranks(comm, np.array(sums))
+            if not (products[0] > 0).all() or not (products[k] >= 0).all():
+                return None
+            active = products[k] > _EXHAUSTED * products[0]
+            if k > 2:
+                seen = (least_ritz_value(steps[:k, j], ratios[:k, j]) for j in np.flatnonzero(active))
+                self._least = min([self._least, *seen])
+            np.divide(products[k], products[k - 1], out=ratios[k], where=active & (k > 0))
+            combine(_ONES, z, ratios[k], p)
+            self._rows.multiply(p, q)
+            curvatures = parallel.sum_over_ranks(comm, inner_products(p, q, unweighted))
+            np.divide(products[k], curvatures, out=steps[k], where=active)
+            combine(steps[k], p, _ONES, x)
+            combine(-steps[k], q, _ONES, r)
+            # The errors before this step. Neighbouring shifts have much the same, so they add up in full.
+            error = float(weights @ np.sqrt(squares)) / self._least
+            if comm.bcast(error <= tol * self._norm(earlier + x @ weights)):
+                return x, error
+        return None
+
+    def _cycle(self, coarse: list[linalg.Map], b: Array, x: Array, work: Array) -> None:
+        interpolation = self._interpolation
+        self._rows.sweep_forward(b, x, work)
+        sources = parallel.sum_over_ranks(self._comm, interpolation.T @ work)[self._own_coarse]
+        own = np.column_stack([cycle(source) for cycle, source in zip(coarse, sources.T, strict=True)])
+        corrections = np.ascontiguousarray(linalg.gather_vector(self._comm, own))
+        add_product(interpolation.indptr, interpolation.indices, interpolation.data, corrections, x)
+        self._rows.sweep_backward(b, x, work)
