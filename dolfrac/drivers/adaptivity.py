@@ -14,7 +14,7 @@ from dolfrac.model.mesh_error import MeshError
 from dolfrac.model.problem import Problem, laplacian_of
 from dolfrac.model.solution import Solution
 
-_AIM = 0.75  # a step aims this far below the goal, so that it seldom falls just short
+_AIM = 0.8  # a step aims this far below the goal, so that it seldom falls just short
 _PATIENCE = 5  # steps that may pass without progress
 _RETREATS = 6  # ever smaller steps that are tried before a limit is accepted
 

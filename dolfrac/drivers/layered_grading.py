@@ -1,9 +1,9 @@
 """Meshes for the spectral operator: a shapely base mesh, sliced into thin layers where u is singular.
 
-The base is sliced first towards the ridges of the boundary, which are corners in 2D and edges in 3D, into rings, and
-then towards the Dirichlet boundary. If a first layer of thickness h leaves an error like h^a, then n layers at the depths
-(k / n)^((p + 1) / a) leave one like n^-(p + 1), for elements of degree p. The error in the thinnest layer sets n. The
-rest is removed by refining the base, which finds jumps and peaks.
+The base is sliced first into rings round the ridges of the boundary, which are corners in 2D and edges in 3D, and then
+into layers along the Dirichlet boundary. If a first layer of thickness h leaves an error like h^a, then n layers at the
+depths (k / n)^((p + 1) / a) leave one like n^-(p + 1), for elements of degree p. The error in the thinnest layer sets
+n. The rest is removed by refining the base, which finds jumps and peaks.
 """
 
 import math
@@ -17,13 +17,14 @@ from dolfrac.core import checks, defaults, parallel
 from dolfrac.core.parallel import Array, Comm
 from dolfrac.mesh.boundary_layers import GRAIN, Layers, layered
 from dolfrac.mesh.children import entities, own_vertices
-from dolfrac.mesh.refinement import balanced, curved, refined, split_edges
+from dolfrac.mesh.refinement import Refinement, balanced, curved, refined, split_edges
 from dolfrac.mesh.singular_parts import Part, SingularParts
 from dolfrac.model.mesh_error import MeshError
 from dolfrac.model.problem import Problem
 from dolfrac.model.solution import Solution
 
 _TOP_DEGREE = 3
+_FIRST_COUNTS = (2, 2)
 _FIRST_UNKNOWNS = 20_000  # the first step takes the highest degree that has about this many, or fewer
 _OFFSET = 0.3  # added to k and n, which gives the first layer as much error as each of the others
 _THINNEST = 1e-12  # a layer, against the coordinates, which rounding must leave it several digits of
@@ -52,7 +53,7 @@ class LayeredGrading:
         if free:
             room = min(_FIRST_UNKNOWNS, max_unknowns / 3**mesh.topology.dim)
             degree = max(p for p in range(1, _TOP_DEGREE + 1) if p == 1 or _unknowns(mesh, p) <= room)
-        return cls(_based_on(problem, curved(mesh, _TOP_DEGREE), degree), (2, 2), free)
+        return cls(_based_on(problem, curved(mesh, _TOP_DEGREE), degree), _FIRST_COUNTS, free)
 
     @cached_property
     def problem(self) -> Problem:
@@ -67,14 +68,19 @@ class LayeredGrading:
     def _comm(self) -> Comm:
         return parallel.persistent_comm(self.base.domain.comm)
 
+    @property
+    def _powers(self) -> Array:
+        """The powers of their thickness that the errors in the first ring and in the first layer fall by.
+
+        u is like the distance to the power 2s, but at a re-entrant ridge that power may be as low as 1/2.
+        """
+        return np.array([min(2 * self.base.s, 0.5) + 1, 2 * self.base.s + 0.5])
+
     @cached_property
     def _stages(self) -> tuple[Layers, Layers]:
-        """u is like the distance to the power 2s, but at a re-entrant ridge the power may be as low as 1/2."""
-        base, order = self.base, self.base.degree + 1
-        ridges = _parts(base, base.domain).ridges
-        rings = _sliced(base.domain, ridges, self.counts[0], order / (min(2 * base.s, 0.5) + 1))
-        dirichlet = _parts(base, rings.mesh).dirichlet
-        return rings, _sliced(rings.mesh, dirichlet, self.counts[1], order / (2 * base.s + 0.5))
+        base, gradings = self.base, (self.base.degree + 1) / self._powers
+        rings = _sliced(base.domain, _parts(base, base.domain).ridges, self.counts[0], gradings[0])
+        return rings, _sliced(rings.mesh, _parts(base, rings.mesh).dirichlet, self.counts[1], gradings[1])
 
     def finer(self, solution: Solution, error: MeshError, target: float) -> "LayeredGrading":
         comm, degree = self._comm, self.base.degree
@@ -85,26 +91,37 @@ class LayeredGrading:
         # The layers in the first ring get thinner with it, so all their error is the ring's.
         in_layers, squares = _separated(squares, layers, layer_count, rings.numbers[layers.parents] != 0)
         in_rings, squares = _separated(squares, rings, ring_count, True)
-        parts = parallel.sum_over_ranks(comm, np.array([in_rings, in_layers, squares.sum()], dtype=float))
+        sliced = np.array([in_rings, np.bincount(rings.parents, in_layers)])
+        parts = parallel.sum_over_ranks(comm, np.r_[sliced.sum(axis=1), squares.sum()])
         allowed = _shares(parts, max(target, error.relative / _LONGEST_STEP) ** 2)
-        growths = (parts[:2] / allowed).clip(1) ** (1 / (2 * degree + 2))
-        counts = tuple(math.ceil(n * min(growth, 4)) for n, growth in zip(self.counts, growths, strict=True))
-        if parts[-1] <= allowed:
-            return replace(self, counts=counts)
-        if self.may_raise_degree and degree < _TOP_DEGREE:
-            return replace(self, base=replace(self.base, degree=degree + 1))
-        mesh = _refined_to(self.base.domain, degree, squares, allowed)
-        return replace(self, base=_based_on(self.base, mesh, degree), counts=counts)
+        base, fewest, rounded = self.base, self.counts, np.ceil
+        if parts[-1] > allowed:
+            if self.may_raise_degree and degree < _TOP_DEGREE:
+                return replace(self, base=replace(base, degree=degree + 1))
+            step = _refined_to(base.domain, degree, squares, allowed)
+            # Smaller base cells have thinner layers, and so need fewer.
+            sizes = np.bincount(step.parents) ** (-1 / base.domain.topology.dim)
+            parts = parallel.sum_over_ranks(comm, (sliced * sizes ** (2 * self._powers[:, None])).sum(axis=1))
+            base, fewest, rounded = _based_on(base, step.mesh, degree), _FIRST_COUNTS, np.rint
+        growths = (parts[:2] / allowed) ** (1 / (2 * degree + 2))
+        counts = np.maximum(rounded(self.counts * growths.clip(0.7, 4)), fewest)
+        return replace(self, base=base, counts=tuple(counts.astype(int).tolist()))
 
 
-def _separated(squares: Array, layers: Layers, count: int, telling: Array | bool) -> tuple[float, Array]:
-    """The squared error that more layers would remove, and the rest of it in each cell that was sliced.
+def _separated(squares: Array, layers: Layers, count: int, telling: Array | bool) -> tuple[Array, Array]:
+    """The squared error that more layers would remove, and the rest of it, in each parent. Collective.
 
-    All layers have about the same error across them, and the thinnest has little else in its `telling` cells.
+    All layers have about the same error across them, and the thinnest has little else. Only `telling` cells count.
     """
-    whole, first = (np.bincount(layers.parents, each) for each in (squares, squares * telling * (layers.numbers == 0)))
-    across = np.minimum(whole, 1.2 * count * first)
-    return across.sum(), whole - across
+    comm, counted = layers.mesh.comm, squares * telling
+    sliced, first = (np.bincount(layers.parents, counted * rows) for rows in (layers.numbers >= 0, layers.numbers == 0))
+    # A cell that meets the boundary at one vertex has little of the first layer. Its neighbours make up for that.
+    excess = (sliced - 1.2 * count * first).clip(0)
+    foreseen, found, unexplained = (comm.allreduce(each.sum()) for each in (1.2 * count * first, sliced, excess))
+    rest = excess * (max(found - foreseen, 0) / (unexplained or 1))
+    return first * (1.2 * count * min(found / (foreseen or 1), 1)), (
+        np.bincount(layers.parents, squares) - sliced
+    ).clip(0) + rest
 
 
 def _shares(parts: Array, total: float) -> float:
@@ -145,17 +162,17 @@ def _based_on(problem: Problem, mesh: Mesh, degree: int) -> Problem:
     return replace(problem, domain=balanced(split_edges(mesh, halves).mesh), degree=degree)
 
 
-def _refined_to(mesh: Mesh, degree: int, squares: Array, allowed: float) -> Mesh:
+def _refined_to(mesh: Mesh, degree: int, squares: Array, allowed: float) -> Refinement:
     """Refine until the cells' squared errors would sum to `allowed`, if u were smooth. Collective."""
-    dim, power = mesh.topology.dim, 2 * degree + 2
+    dim, power, result = mesh.topology.dim, 2 * degree + 2, Refinement.none(mesh)
     threshold = _threshold(parallel.persistent_comm(mesh.comm), squares, allowed, power, dim)
     for _ in range(_ROUNDS):
         marked = np.flatnonzero(squares > threshold)
         if not mesh.comm.allreduce(len(marked)):
             break
-        step = refined(mesh, marked)
-        mesh, squares = step.mesh, (squares / np.bincount(step.parents) ** (1 + power / dim))[step.parents]
-    return mesh
+        step = refined(result.mesh, marked)
+        result, squares = result.then(step), (squares / np.bincount(step.parents) ** (1 + power / dim))[step.parents]
+    return result
 
 
 def _threshold(comm: Comm, squares: Array, allowed: float, power: float, dim: int) -> float:
