@@ -126,5 +126,6 @@ def _extras(raw: RawMesh, source: Source, warnings: tuple[str, ...]) -> Attachme
         keys = fingerprints(block.nodes).sum(axis=1)
         for tag, rows in block.tags.items():
             tags[block.dim, tag] = np.concatenate([tags.get((block.dim, tag), keys[:0]), keys[rows]])
-    sources, outline = tuple(file.resolve() for file in source.files), source.model and source.model.outline(raw)
+    sources = tuple(file.resolve() for file in source.files)
+    outline = source.model.outline(raw) if source.model else None
     return Attachments(warnings, sources, raw.names, tags, raw.data, cells.data, outline=outline)
