@@ -174,3 +174,10 @@ def test_the_energy_of_the_half_disc(disc):
     solution = dolfrac.solve(dolfrac.Problem(disc, 0.5, "x > 0", "integral"), accuracy=8e-3)
     first, last = (abs(solution.report["adaptivity"][k]["energy"] / exact.HALF_DISC_ENERGY - 1) for k in (0, -1))
     assert last < min(4e-3, first / 10)
+
+
+def test_a_jump_in_f_is_refined_where_it_lies():
+    """Its quadrature spoils u everywhere, and refining everywhere would take thousands of unknowns."""
+    problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 4), 0.9, "x > 0.3", "integral")
+    report = dolfrac.solve(problem, accuracy=1e-3).report
+    assert report["accuracy_reached"] and report["unknowns"] < 500

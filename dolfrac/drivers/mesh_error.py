@@ -2,6 +2,7 @@
 
 import math
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -16,7 +17,7 @@ from dolfrac.data.functions import InputFunction
 from dolfrac.data.patches import MeshPatches
 from dolfrac.data.peaks import estimate_quadrature_error
 from dolfrac.data.ufl_formula import as_formula
-from dolfrac.drivers.differences import difference, own_cells, source_cells
+from dolfrac.drivers.differences import cell_volumes, difference, own_cells, source_cells
 from dolfrac.drivers.richer import SHARP_RULE, Richer, richer_than
 from dolfrac.mesh import cells as reference
 from dolfrac.mesh.location import Locator
@@ -68,6 +69,7 @@ def _compared(solution: Solution, richer: Richer, f: InputFunction, tol: float) 
     norm = space.comm.allreduce(found.norms.sum()) or space.comm.allreduce(found.squares.sum()) or 1.0
     missed = _missed_peak(space, f, mesh)
     squares, rough = (richer.factor**2 * part / norm + missed for part in (found.squares, found.rough))
+    squares, rough = _traced_to_load(solution, f, squares, rough)
     doubts = tuple(f"mesh_error is itself uncertain. {text}" for text in load_warnings(space, f))
     return MeshError(math.sqrt(space.comm.allreduce(squares.sum())), squares, rough, doubts)
 
@@ -82,6 +84,31 @@ def _sharp_load(space: MeshSpace, f: InputFunction) -> Array:
         return space.load(f)
     degree = _sharp_rule(space)
     return space.unknowns.vector(f.at_quadrature(space.mesh, degree) * ufl.TestFunction(space.V) * space.dx(degree))
+
+
+def _traced_to_load(solution: Solution, f: InputFunction, squares: Array, rough: Array) -> tuple[Array, Array]:
+    """Move up to half of the squared error to the cells whose load the quadrature got wrong, as it does at a jump.
+
+    That error spreads smoothly over the whole domain, so the difference does not show where it arose.
+    """
+    space = solution.discrete.operator.space
+    if f.constant is not None or not isinstance(space, MeshSpace) or space.load_rule[1] != "default":
+        return squares, rough
+    used, true = (_cell_loads(space.mesh, f, degree) for degree in (space.load_rule[0], _sharp_rule(space)))
+    faults = ((used - true) / (space.comm.allreduce(np.abs(true).sum()) or 1.0)) ** 2
+    at_fault, total = (space.comm.allreduce(part.sum()) for part in (faults, squares))
+    if not (at_fault and total):
+        return squares, rough
+    share = min(at_fault / total, 0.5)
+    moved = faults * (share * total / at_fault)
+    return (1 - share) * squares + moved, (1 - share) * rough + moved
+
+
+def _cell_loads(mesh: Mesh, f: InputFunction, degree: int) -> Array:
+    """The integral of f over each own cell, which is taken for straight, by the quadrature of that degree."""
+    sampled, (_, weights) = f.at_quadrature(mesh, degree), basix.make_quadrature(mesh.basix_cell(), degree)
+    values = sampled.x.array[sampled.function_space.dofmap.list[own_cells(mesh)]]
+    return values @ weights / weights.sum() * cell_volumes(mesh)
 
 
 def _missed_peak(space: MeshSpace, f: InputFunction, mesh: Mesh) -> Array:
