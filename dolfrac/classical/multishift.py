@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _MAX_ITERATIONS = 200
 _SMALL = 3000  # unknowns
 _KEPT_FROM = 10_000  # unknowns; with fewer, loading compiled code costs more than it saves
-_WIDE = 300  # the spectrum's width over the square of the unknowns along a side; uniform meshes stay below it
+_WIDE = 100  # the spectrum's width over the square of the unknowns along a side; uniform meshes stay below it
 
 
 def is_large(space: Space) -> bool:
@@ -86,7 +86,9 @@ class MultiShiftSolver:
 
     @cached_property
     def _side_by_side(self) -> "SideBySide | None":
-        if not self._is_layered or self._space.size <= _KEPT_FROM or self._multigrid.interpolation is None:
+        space = self._space
+        fragile = space.degree > 2 and space.dim == 3 and space.comm.size > 1  # PETSc's sweeps may diverge there
+        if not (fragile or self._is_layered) or space.size <= _KEPT_FROM or self._multigrid.interpolation is None:
             return None
         from dolfrac.classical.side_by_side import SideBySide  # Numba is slow to import
 

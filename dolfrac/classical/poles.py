@@ -9,7 +9,7 @@ from scipy.special import ellipj, ellipkm1
 from dolfrac.core.errors import ConvergenceError
 from dolfrac.core.parallel import Array
 
-_MOST_POWERS = 12
+_MOST_POWERS = 16
 
 
 def zolotarev_shifts(spectrum: tuple[float, float], count: int) -> Array:
@@ -53,10 +53,10 @@ def repeated(
     Return c and the largest relative error on the spectrum, of each of these and of their sums with the columns of
     `weights`. Return None if it stays above `tol`.
     """
-    gain = math.pi**2 * len(poles) / math.log(16 * spectrum[1] / spectrum[0])  # in the exponent, with each power
-    fewest = max(1, math.ceil(math.log(4 / tol) / gain))
-    for powers in range(fewest, min(fewest + 3, _MOST_POWERS + 1)):
-        samples = _samples(spectrum, 8 * powers * len(poles))
+    gain = 7.5 * len(poles) / math.log(16 * spectrum[1] / spectrum[0])  # in the exponent, with each power
+    fewest = max(1, math.ceil(math.log(1 / tol) / gain))
+    for powers in range(fewest, min(fewest + 4, _MOST_POWERS + 1)):
+        samples = _samples(spectrum, 6 * powers * len(poles))
         basis = np.hstack([(1 + samples * poles) ** -power for power in range(1, powers + 1)])
         exact = 1 / (1 + samples * shifts)
         coefficients, error = _least_squares(basis, exact)

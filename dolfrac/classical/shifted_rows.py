@@ -12,6 +12,8 @@ from dolfrac.core import linalg
 from dolfrac.core.compiled import WIDTH, kernel, lean_kernel, load, store
 from dolfrac.core.parallel import Array
 
+_MARGIN = 1.2  # any factor above 1 makes sweeps converge
+
 type Triangle = tuple[Array, Array, Array, Array]  # where rows start, the columns, and the entries of K and of M
 
 
@@ -36,12 +38,17 @@ class ShiftedRows:
         self._outside = [sp.csr_array((each.data[outside], (i, j)), shape) for each in (of_stiffness, of_mass)]
         wanted = np.split(ghosts, np.searchsorted(ghosts, mass.getOwnershipRanges()[1:-1]))
         self._sent = [numbers - low for numbers in self._comm.alltoall(wanted)]
-        self._shifts, self._diagonal, self._inverse = np.empty((3, 0))
+        self._shifts, self._diagonal, self._damping, self._inverse = np.empty((4, 0))
 
     def shift(self, shifts: Array) -> None:
         """Choose the `WIDTH` shifts."""
         self._shifts, self._diagonal = shifts, self._diagonals[0] * shifts + self._diagonals[1]
+        # Sweeps diverge where the couplings to other ranks outweigh the diagonal, so it is enlarged there.
+        foreign = abs(self._outside[0]).sum(axis=1)[:, None] * shifts + abs(self._outside[1]).sum(axis=1)[:, None]
+        on_border = self._diagonal[self._border]
+        self._damping = np.maximum(_MARGIN * foreign - on_border, 0) / 2
         self._inverse = 1 / self._diagonal
+        self._inverse[self._border] = 1 / (on_border + self._damping)
 
     def multiply(self, x: Array, out: Array) -> None:
         _multiply(self._triangle, self._shifts, self._diagonal, x, out)
@@ -50,12 +57,12 @@ class ShiftedRows:
     def sweep_forward(self, b: Array, x: Array, residual: Array) -> None:
         """Set x by one sweep from zero, and its residual."""
         _sweep_forward(self._triangle, self._shifts, self._inverse, b, x, residual)
-        residual[self._border] -= self._from_other_ranks(x)
+        residual[self._border] += self._damping * x[self._border] - self._from_other_ranks(x)
 
     def sweep_backward(self, b: Array, x: Array, work: Array) -> None:
         """Improve x by the adjoint sweep."""
         work[:] = b
-        work[self._border] -= self._from_other_ranks(x)
+        work[self._border] += self._damping * x[self._border] - self._from_other_ranks(x)
         _sweep_backward(self._triangle, self._shifts, self._inverse, work, x)
 
     def _from_other_ranks(self, x: Array) -> Array:

@@ -35,7 +35,6 @@ class SideBySide:
         self._rows, self._lumped = ShiftedRows(space.stiffness, space.mass), linalg.diagonal(space.mass)
         self._interpolation = linalg.to_rows(multigrid.interpolation)
         self._own_coarse = slice(*multigrid.interpolation.getOwnershipRangeColumn())
-        self._least = 0.3  # the smallest eigenvalue seen of cycle times matrix, by which errors exceed corrections
         self.iterations = 0
 
     def solve(self, load: Array, shifts: Array, weights: Array, tol: float, most: int) -> tuple[Array, float] | None:
@@ -50,7 +49,8 @@ class SideBySide:
         groups, spent = np.split(np.argsort(-shifts), range(WIDTH, len(shifts), WIDTH)), 0.0
         with progress(comm, "Solving", len(groups)) as advance:
             for group in groups:
-                lanes = np.resize(shifts[group], WIDTH), np.pad(weights[group], (0, WIDTH - len(group)))
+                spare = 0, WIDTH - len(group)
+                lanes = np.pad(shifts[group], spare, mode="edge"), np.pad(weights[group], spare)
                 if not (found := self._iterate(load / scale, *lanes, weights @ solutions, tol / len(groups), most)):
                     return None
                 solutions[group], spent = found[0].T[: len(group)], spent + found[1]
@@ -73,6 +73,7 @@ class SideBySide:
         x, r, z, p, q = staggered_zeros(5, len(load))
         r[:] = load[:, None]
         steps, ratios, products = np.zeros((3, most, WIDTH))
+        least = np.full(WIDTH, 0.3)  # eigenvalues of cycle times matrix, by which errors exceed corrections
         for k in range(most):
             self._cycle(coarse, r, z, q)
             self.iterations += 1
@@ -81,9 +82,9 @@ class SideBySide:
             if not (products[0] > 0).all() or not (products[k] >= 0).all():
                 return None
             active = products[k] > _EXHAUSTED * products[0]
-            if k > 2:
-                seen = (least_ritz_value(steps[:k, j], ratios[:k, j]) for j in np.flatnonzero(active))
-                self._least = min([self._least, *seen])
+            for j in np.flatnonzero(active & (k > 2)):
+                around = least[max(j - 1, 0) : j + 2]  # a slow mode that one shift has met may await its neighbours
+                np.minimum(around, least_ritz_value(steps[:k, j], ratios[:k, j]), out=around)
             np.divide(products[k], products[k - 1], out=ratios[k], where=active & (k > 0))
             combine(_ONES, z, ratios[k], p)
             self._rows.multiply(p, q)
@@ -92,7 +93,7 @@ class SideBySide:
             combine(steps[k], p, _ONES, x)
             combine(-steps[k], q, _ONES, r)
             # The errors before this step. Neighbouring shifts have much the same, so they add up in full.
-            error = float(weights @ np.sqrt(squares)) / self._least
+            error = float(weights @ (np.sqrt(squares) / least))
             if comm.bcast(error <= tol * self._norm(earlier + x @ weights)):
                 return x, error
         return None

@@ -27,10 +27,10 @@ from dolfrac.mesh.flat import Frame, flat_frame, required
 from dolfrac.mesh.placement import Placement
 from dolfrac.spaces.assembly import Unknowns, input_nodes, integral, node_coordinates
 from dolfrac.spaces.distributed_grid import DistributedGrid
+from dolfrac.spaces.rounding import rounding_weights
 from dolfrac.spaces.sampling import as_points, interpolator
 from dolfrac.spaces.space import Space
 from dolfrac.spaces.tensor_grid import TensorGrid
-from dolfrac.spaces.typical import typical_eigenvalue
 
 
 class MeshSpace(Space):
@@ -196,8 +196,18 @@ class MeshSpace(Space):
         return self._floor if rough else self._lowest, high
 
     @cached_property
+    def _rounding_weights(self) -> Array:
+        return rounding_weights(self.stiffness, self.mass)
+
+    @cached_property
     def _typical(self) -> float:
-        return typical_eigenvalue(self.stiffness, self.mass)
+        """The size of the bulk of the eigenvalues."""
+        return self._diagonal_ratio(self._rounding_weights, 1.0)
+
+    def _diagonal_ratio(self, on_stiffness: Array, on_mass: Array | float) -> float:
+        """The weighted sum of K_ii over that of M_ii."""
+        sums = [(on_stiffness * linalg.diagonal(self.stiffness)).sum(), (on_mass * linalg.diagonal(self.mass)).sum()]
+        return float(np.divide(*parallel.sum_over_ranks(self.comm, np.array(sums))))
 
     @cached_property
     def _floor(self) -> float:
@@ -223,9 +233,10 @@ class MeshSpace(Space):
         """Rows of K nearly sum to zero, so rounding acts as a reaction of eps K_ii / M_ii wherever u lives."""
         if self.tensor_grid or not (scale := parallel.max_over_ranks(self.comm, np.abs(values), 0)):
             return ()
-        weights = (values / scale) ** 2
-        stiffness, mass = (parallel.dot(self.comm, weights, linalg.diagonal(A)) for A in (self.stiffness, self.mass))
-        shift = s * np.finfo(float).eps / 2 * stiffness / mass
+        weights, unit = (values / scale) ** 2, s * np.finfo(float).eps / 2
+        if unit * self._diagonal_ratio(weights, weights) <= tol * self._floor:
+            return ()
+        shift = unit * self._diagonal_ratio(weights * self._rounding_weights, weights)
         if shift <= tol * self._floor or shift <= tol * self._lowest:
             return ()
         return (
