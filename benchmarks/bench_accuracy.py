@@ -69,7 +69,7 @@ def uniform(shape, s, accuracy):
 
 
 def show_row(shape, s, accuracy, budget):
-    found, (unknowns, seconds) = isolated(adapted, shape, s, accuracy), isolated(uniform, shape, s, accuracy)
+    found = isolated(adapted, shape, s, accuracy)
     report = found["report"]
     print(f"The {shape}, s = {s}, to {accuracy:g}: {report['unknowns']} unknowns in {len(report['adaptivity'])} steps")
     show("seconds", found["seconds"], budget)
@@ -77,6 +77,7 @@ def show_row(shape, s, accuracy, budget):
     show("peak memory, GB", found["memory"] / 1e9)
     show("true error", found["error"], accuracy)
     show("its estimate", report["mesh_error"])
+    unknowns, seconds = isolated(uniform, shape, s, accuracy)
     show("uniform refinement, extrapolated: unknowns", unknowns)
     show("                                  seconds", seconds)
 

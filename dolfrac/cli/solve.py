@@ -43,6 +43,8 @@ def command(
     out_system: Annotated[str | None, Option(metavar="FILE", help="Save A and b: .mtx or .petsc.")] = None,
     plot: Plot = None,
     plot_extended: Annotated[str | None, Option(metavar="FILE", help="Save a picture of U.")] = None,
+    out_indicator: Annotated[str | None, Option(metavar="FILE", help="Save the mesh's error in each cell.")] = None,
+    plot_indicator: Annotated[str | None, Option(metavar="FILE", help="Save a picture of that error.")] = None,
     axes: Annotated[str | None, Option(metavar="I[,J]", help="Write a slice of a box along xI and xJ.")] = None,
     at: Annotated[str | None, Option(metavar="X,Y,...", help="A point on that slice; by default the centre.")] = None,
     json: Json = False,
@@ -69,6 +71,8 @@ def command(
             (out_system, matrices),
             (plot, pictures),
             (plot_extended, pictures),
+            (out_indicator, files),
+            (plot_indicator, pictures),
         )
         outputs = [(path, kind.ENDINGS) for path, kind in wanted]
         staging.all_writable(problem.domain.comm, outputs, attachments(problem.domain).sources)
@@ -112,4 +116,7 @@ def command(
                 write(path, extended=True)
             elif path is not None:
                 write(path, axes=slice_axes, at=slice_point)
+        for path, write in ((out_indicator, solution.save), (plot_indicator, solution.plot)):
+            if path is not None:
+                write(path, indicator=True)
         emit(solution.report)

@@ -11,7 +11,9 @@ from dolfrac.drivers.adaptivity import Grading, adapt, count_unknowns
 from dolfrac.drivers.first_mesh import refinable
 from dolfrac.drivers.layered_grading import LayeredGrading
 from dolfrac.drivers.shapely_grading import ShapelyGrading
+from dolfrac.extension.method import Extension
 from dolfrac.mesh.refinement import geometry_of
+from dolfrac.model.operator import Method
 from dolfrac.model.problem import Problem
 from dolfrac.model.solution import Solution
 from dolfrac.systems.solver import Solver
@@ -23,7 +25,8 @@ _TIGHTEST_TOL = 1e-10
 
 def solve_to_accuracy(
     problem: Problem,
-    solve: Callable[[Problem, Solver, float], Solution],
+    solve: Callable[[Problem, Method | None, Solver, float], Solution],
+    method: Method | None,
     solver: Solver,
     *,
     accuracy: float,
@@ -32,28 +35,29 @@ def solve_to_accuracy(
 ) -> Solution:
     """The solution on an adapted mesh, with a warning in its report if it misses `accuracy`. Collective.
 
-    The mesh is adapted with the classical solver. Any other `solver` makes one more solve, on the last mesh.
+    The mesh is adapted with the classical solver, and with the default mesh in y. Any other `solver` or `method`
+    makes one more solve, on the last mesh. Parameters that the user has fixed may keep that one from `tol`.
     """
     start, limit, allowed = time.perf_counter(), max_unknowns or math.inf, max(_TOL_SHARE * accuracy, _TIGHTEST_TOL)
     tol = allowed if isinstance(tol, defaults.DefaultFloat) else min(tol, allowed)
     classical = solver if isinstance(solver, Classical) else Classical()
+    precise = Extension() if isinstance(method, Extension) else method
     grading = _first_grading(refinable(problem), limit)
     goal = (1 - _TOL_SHARE) * accuracy / _MARGIN
-    adapted = adapt(grading, lambda each: solve(each, classical, tol), goal, limit)
+    adapted = adapt(grading, lambda each: solve(each, precise, classical, tol), goal, limit)
     solution, mesh_error, obstacle = adapted.solution, adapted.error.relative, adapted.obstacle
-    # Parameters that the user has fixed may keep the method or the solver from tol.
-    others = max(tol, solution.report.get(solution.report["method"], {}).get("y_error", 0.0))
-    if solver is not classical:
-        solution = solve(solution.problem, solver, tol)
+    others = tol
+    if solver is not classical or method != precise:
+        solution = solve(solution.problem, method, solver, tol)
+        solution.estimate = adapted.error
+        solution.report["warnings"] += adapted.error.warnings
         others += solution.l2_error(adapted.solution.u) / (adapted.solution.l2_error(0) or 1)
     reached = not obstacle and _MARGIN * mesh_error + others <= accuracy
     if not reached:
-        cause = obstacle or (
-            f"The method and the solver may add {others:.1e}. Leave their parameters to dolfrac, or ask for less."
-        )
+        cause = obstacle or f"The method and the solver add {others:.1e}. Leave their parameters out, or ask for less."
         solution.report["warnings"].append(
             f"accuracy={accuracy:g} was not reached. With {solution.report['unknowns']:,} unknowns, the error of "
-            f"the mesh is estimated at {mesh_error:.1e}, and it must be below {goal:.1e} to be sure. {cause}"
+            f"the mesh is estimated at {mesh_error:.1e}, and the goal for it was {goal:.1e}. {cause}"
         )
     solution.report["seconds"]["adapt"] = solution.u.function_space.mesh.comm.bcast(time.perf_counter() - start)
     solution.report.update(

@@ -67,7 +67,9 @@ def adapt(grading: Grading, solve: Callable[[Problem], Solution], goal: float, m
             advance(share - done, f"Error {error.relative:.1e} with {solution.report['unknowns']:,} unknowns")
             done = share
             if len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > 0.9 * errors[-_PATIENCE - 1]:
-                obstacle = f"{_PATIENCE} more steps of refinement did not lower it. Check that f is square-integrable."
+                obstacle = (
+                    f"{_PATIENCE} more steps of refinement did not lower it. Check that f is bounded, or ask for less."
+                )
                 break
             try:
                 finer = _within_limit(grading, solution, error, _AIM * goal, max_unknowns)

@@ -25,7 +25,7 @@ from dolfrac.model.solution import Solution
 
 _TOP_DEGREE = 3
 _FIRST_COUNTS = (2, 2)
-_FIRST_UNKNOWNS = 20_000  # the first step takes the highest degree that has about this many, or fewer
+_FIRST_UNKNOWNS = 25_000  # the first step takes the highest degree that has about this many, or fewer
 _OFFSET = 0.3  # added to k and n, which gives the first layer as much error as each of the others
 _THINNEST = 1e-12  # a layer, against the coordinates, which rounding must leave it several digits of
 _LONGEST_STEP = 40  # the error is foreseen to fall by at most this factor
@@ -49,11 +49,16 @@ class LayeredGrading:
     @classmethod
     def start(cls, problem: Problem, max_unknowns: float) -> "LayeredGrading":
         """The first step, for a problem from `refinable`. Collective."""
-        mesh, degree, free = problem.domain, problem.degree, isinstance(problem.degree, defaults.DefaultInt)
-        if free:
-            room = min(_FIRST_UNKNOWNS, max_unknowns / 3**mesh.topology.dim)
-            degree = max(p for p in range(1, _TOP_DEGREE + 1) if p == 1 or _unknowns(mesh, p) <= room)
-        return cls(_based_on(problem, curved(mesh, _TOP_DEGREE), degree), _FIRST_COUNTS, free)
+        first = cls(_based_on(problem, curved(problem.domain, _TOP_DEGREE)), _FIRST_COUNTS, False)
+        if not isinstance(problem.degree, defaults.DefaultInt):
+            return first
+        mesh, room = first.problem.domain, min(_FIRST_UNKNOWNS, max_unknowns / 1.5)
+        degree = max(p for p in range(1, _TOP_DEGREE + 1) if p == 1 or _unknowns(mesh, p) <= room)
+        return first.of_degree(degree)
+
+    def of_degree(self, degree: int) -> "LayeredGrading":
+        """The same base and numbers of layers, with a degree that is dolfrac's to choose."""
+        return LayeredGrading(replace(self.base, degree=degree), self.counts, degree < _TOP_DEGREE)
 
     @cached_property
     def problem(self) -> Problem:
@@ -89,39 +94,44 @@ class LayeredGrading:
         squares = sources * error.relative**2 / comm.allreduce(sources.sum())
         (rings, layers), (ring_count, layer_count) = self._stages, self.counts
         # The layers in the first ring get thinner with it, so all their error is the ring's.
-        in_layers, squares = _separated(squares, layers, layer_count, rings.numbers[layers.parents] != 0)
-        in_rings, squares = _separated(squares, rings, ring_count, True)
+        in_layers, squares = _separated(squares, layers, 1.2 * layer_count, rings.numbers[layers.parents] != 0)
+        in_rings, squares = _separated(squares, rings, 4 * ring_count, True)
         sliced = np.array([in_rings, np.bincount(rings.parents, in_layers)])
         parts = parallel.sum_over_ranks(comm, np.r_[sliced.sum(axis=1), squares.sum()])
         allowed = _shares(parts, max(target, error.relative / _LONGEST_STEP) ** 2)
         base, fewest, rounded = self.base, self.counts, np.ceil
         if parts[-1] > allowed:
-            if self.may_raise_degree and degree < _TOP_DEGREE:
-                return replace(self, base=replace(base, degree=degree + 1))
+            if self.may_raise_degree:
+                return self.of_degree(degree + 1)
             step = _refined_to(base.domain, degree, squares, allowed)
             # Smaller base cells have thinner layers, and so need fewer.
             sizes = np.bincount(step.parents) ** (-1 / base.domain.topology.dim)
             parts = parallel.sum_over_ranks(comm, (sliced * sizes ** (2 * self._powers[:, None])).sum(axis=1))
-            base, fewest, rounded = _based_on(base, step.mesh, degree), _FIRST_COUNTS, np.rint
+            base = _based_on(base, step.mesh)
+            if _unknowns(base.domain, 1) > 2 * _unknowns(self.base.domain, 1):
+                fewest, rounded = _FIRST_COUNTS, np.rint
         growths = (parts[:2] / allowed) ** (1 / (2 * degree + 2))
         counts = np.maximum(rounded(self.counts * growths.clip(0.7, 4)), fewest)
-        return replace(self, base=base, counts=tuple(counts.astype(int).tolist()))
+        finer = replace(self, base=base, counts=tuple(counts.astype(int).tolist()))
+        if self.may_raise_degree and _unknowns(finer.problem.domain, degree) > _unknowns(layers.mesh, degree + 1) / 2:
+            return self.of_degree(degree + 1)
+        return finer
 
 
-def _separated(squares: Array, layers: Layers, count: int, telling: Array | bool) -> tuple[Array, Array]:
+def _separated(squares: Array, layers: Layers, factor: float, telling: Array | bool) -> tuple[Array, Array]:
     """The squared error that more layers would remove, and the rest of it, in each parent. Collective.
 
-    All layers have about the same error across them, and the thinnest has little else. Only `telling` cells count.
+    The first layer has little other error, and all have `factor` times as much. Only `telling` cells count.
     """
     comm, counted = layers.mesh.comm, squares * telling
     sliced, first = (np.bincount(layers.parents, counted * rows) for rows in (layers.numbers >= 0, layers.numbers == 0))
     # A cell that meets the boundary at one vertex has little of the first layer. Its neighbours make up for that.
-    excess = (sliced - 1.2 * count * first).clip(0)
-    foreseen, found, unexplained = (comm.allreduce(each.sum()) for each in (1.2 * count * first, sliced, excess))
+    excess = (sliced - factor * first).clip(0)
+    foreseen, found, unexplained = (comm.allreduce(each.sum()) for each in (factor * first, sliced, excess))
     rest = excess * (max(found - foreseen, 0) / (unexplained or 1))
-    return first * (1.2 * count * min(found / (foreseen or 1), 1)), (
-        np.bincount(layers.parents, squares) - sliced
-    ).clip(0) + rest
+    return first * (factor * min(found / (foreseen or 1), 1)), (np.bincount(layers.parents, squares) - sliced).clip(
+        0
+    ) + rest
 
 
 def _shares(parts: Array, total: float) -> float:
@@ -152,14 +162,14 @@ def _sliced(mesh: Mesh, part: Part, count: int, power: float) -> Layers:
     return layered(mesh, part.holds, np.r_[0, steps ** max(power, 1)])
 
 
-def _based_on(problem: Problem, mesh: Mesh, degree: int) -> Problem:
+def _based_on(problem: Problem, mesh: Mesh) -> Problem:
     """The problem on a base mesh. An edge that bridges a singular part is halved, or no layer would cross it."""
     parts = _parts(problem, mesh)
 
     def halves(ends: Array) -> Array:
         return np.where(parts.dirichlet.are_chords(ends) | parts.ridges.are_chords(ends), 0.5, np.nan)
 
-    return replace(problem, domain=balanced(split_edges(mesh, halves).mesh), degree=degree)
+    return replace(problem, domain=balanced(split_edges(mesh, halves).mesh))
 
 
 def _refined_to(mesh: Mesh, degree: int, squares: Array, allowed: float) -> Refinement:

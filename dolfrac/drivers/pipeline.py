@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import partial
 
 from numpy.typing import ArrayLike
 
@@ -116,7 +117,8 @@ def solve(
     known = None if exact is None else laplacian.function(exact, "exact", problem.s)
     solution = solve_to_accuracy(
         problem,
-        lambda each, by, inner_tol: solve_once(each, method, by, inner_tol, known, probes),
+        partial(solve_once, exact=known, probes=probes),
+        method,
         solver,
         accuracy=accuracy,
         tol=tol,
