@@ -69,11 +69,12 @@ def _raised(solution: Solution) -> Richer:
     if not bends and not mesh.comm.allreduce(len(_unresolved(mesh, diffusion))):
         return Richer(laplacian_of(problem, degree), Extension(), factor, own_cells(mesh))
     problem = refinable(problem)
-    step = _bent(problem.domain, max(degree, geometry + 1))
+    start: Mesh = problem.domain
+    step = _bent(start, max(degree, geometry + 1))
     for _ in range(_HALVINGS[dim]):  # u has a kink there, which a higher degree hardly captures
         if mesh.comm.allreduce(len(marked := _unresolved(step.mesh, diffusion))):
             step = step.then(refined(step.mesh, marked))
-    parents = step.parents if problem.domain.topology is mesh.topology else None
+    parents = step.parents if start.topology is mesh.topology else None
     return Richer(laplacian_of(replace(problem, domain=step.mesh), degree), Extension(), factor, parents)
 
 

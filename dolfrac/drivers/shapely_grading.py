@@ -55,7 +55,7 @@ class ShapelyGrading:
         return layers
 
     def finer(self, solution: Solution, error: MeshError, target: float) -> "ShapelyGrading":
-        first, cuts = self._measured(solution, error), _CUTS[self.base.domain.topology.dim]
+        first, cuts = self._measured(solution, error), _CUTS[self._layers.mesh.topology.dim]
         forecast, spread = first.thinning(math.prod(cuts)), max(error.relative**2 - first.local, 0)
         for turn in range(_ROUNDS):
             # What has spread from other cells falls with their error, but no faster than the energy's does.
