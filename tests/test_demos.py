@@ -24,6 +24,12 @@ def test_lshape(demo):
     assert 0 < demo < 1e-6
 
 
+@pytest.mark.slow
+def test_adapted_mesh(demo):
+    (unknowns, error), (uniform_unknowns, uniform_error) = demo
+    assert error < 2e-4 and uniform_error > 20 * error and uniform_unknowns > unknowns / 6
+
+
 def test_bracket(demo):
     assert demo == pytest.approx(0.1, rel=0.1)
 
