@@ -15,8 +15,8 @@ from dolfrac.core import parallel
 from dolfrac.core.parallel import Array
 from dolfrac.drivers.differences import cell_volumes, source_cells
 from dolfrac.mesh.children import own_vertices
-from dolfrac.mesh.dirichlet_boundary import DirichletBoundary
 from dolfrac.mesh.refinement import Refinement, balanced, refined, split_edges
+from dolfrac.mesh.singular_parts import SingularParts
 from dolfrac.model.mesh_error import MeshError
 from dolfrac.model.problem import Problem
 from dolfrac.model.solution import Solution
@@ -144,13 +144,13 @@ class _Forecast:
 
 
 def _cut_near_boundary(mesh: Mesh, depth: float) -> Refinement:
-    fixed = DirichletBoundary(mesh, None).fixed
+    fixed = SingularParts(mesh, None).dirichlet.holds
     return split_edges(mesh, lambda ends: np.array([np.nan, depth, 1 - depth, np.nan])[fixed[ends] @ [1, 2]])
 
 
 def _touches_boundary(mesh: Mesh) -> Array:
     """Whether each own cell has a vertex on the boundary. Collective."""
-    return DirichletBoundary(mesh, None).fixed[own_vertices(mesh)].any(axis=1)
+    return SingularParts(mesh, None).dirichlet.holds[own_vertices(mesh)].any(axis=1)
 
 
 def _largest(comm: parallel.Comm, gains: Array, share: float) -> Array:
