@@ -122,8 +122,9 @@ def test_stalled_shifts_side_by_side_give_way_to_factorisations(monkeypatch):
 
 
 @pytest.mark.mpi
+@pytest.mark.usefixtures("all_is_large")
 def test_thin_layers_hide_no_smallest_eigenvalue_and_raise_no_alarm():
     problem = dolfrac.Problem(layered_box(2, 3, 12, 0.1), 0.1, degree=3, neumann=lambda x: x[0] > 1 - 1e-9)
-    solution = dolfrac.solve(problem, tol=1e-8)
+    solution = dolfrac.solve(problem)
     assert not solution.report["warnings"]
     assert solution.discrete.operator.space.spectrum()[0] == pytest.approx(0.98 * 1.25 * np.pi**2, rel=1e-3)
