@@ -2,22 +2,24 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Protocol
 
 from dolfrac.core.parallel import Comm
 
+type Advance = Callable[[float], None]
+
 _PATIENCE = 1.0  # seconds
 
 
-class Advance(Protocol):
+class AdvanceWithRemark(Protocol):
     def __call__(self, amount: float, remark: str = "", /) -> None:
         """Take the amount of work just done, and words to show beside the label."""
 
 
 @contextmanager
-def progress(comm: Comm, label: str, total: float) -> Iterator[Advance]:
+def progress(comm: Comm, label: str, total: float) -> Iterator[AdvanceWithRemark]:
     """Yield a function that takes the amount of work just done."""
     start, done, bar = time.monotonic(), 0.0, None
     visible = comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty()

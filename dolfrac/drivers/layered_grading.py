@@ -99,19 +99,19 @@ class LayeredGrading:
         sliced = np.array([in_rings, np.bincount(rings.parents, in_layers)])
         parts = parallel.sum_over_ranks(comm, np.r_[sliced.sum(axis=1), squares.sum()])
         allowed = _shares(parts, max(target, error.relative / _LONGEST_STEP) ** 2)
-        base, fewest, rounded = self.base, self.counts, np.ceil
+        base, fewest, slack = self.base, self.counts, 0.0
         if parts[-1] > allowed:
             if self.may_raise_degree:
                 return self.of_degree(degree + 1)
             step = _refined_to(base.domain, degree, squares, allowed)
             # Smaller base cells have thinner layers, and so need fewer.
-            sizes = np.bincount(step.parents) ** (-1 / base.domain.topology.dim)
+            sizes = np.bincount(step.parents) ** (-1 / step.mesh.topology.dim)
             parts = parallel.sum_over_ranks(comm, (sliced * sizes ** (2 * self._powers[:, None])).sum(axis=1))
             base = _based_on(base, step.mesh)
             if _unknowns(base.domain, 1) > 2 * _unknowns(self.base.domain, 1):
-                fewest, rounded = _FIRST_COUNTS, np.rint
+                fewest, slack = _FIRST_COUNTS, 0.5
         growths = (parts[:2] / allowed) ** (1 / (2 * degree + 2))
-        counts = np.maximum(rounded(self.counts * growths.clip(0.7, 4)), fewest)
+        counts = np.maximum(np.ceil(self.counts * growths.clip(0.7, 4) - slack), fewest)
         finer = replace(self, base=base, counts=tuple(counts.astype(int).tolist()))
         if self.may_raise_degree and _unknowns(finer.problem.domain, degree) > _unknowns(layers.mesh, degree + 1) / 2:
             return self.of_degree(degree + 1)
