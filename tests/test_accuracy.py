@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from scipy.special import jn_zeros
 from typer.testing import CliRunner
 
 import dolfrac
@@ -68,6 +69,13 @@ def test_the_l_shape_against_a_far_finer_solve(s, accuracy):
 def test_jumps_in_f_are_found():
     problem = dolfrac.Problem(unit_box(2), 0.5, "sign((x - 1/2) * (y - 1/2))")
     assert dolfrac.solve(problem, accuracy=1e-3).report["energy"] == pytest.approx(exact.CHECKERBOARD_ENERGY, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_coarse_disc_converges_to_the_disc():
+    report = dolfrac.solve(dolfrac.Problem(dolfrac.read_mesh(MESHES / "disc.geo", size=0.6), 0.5), accuracy=2e-4).report
+    assert report["geometry"] == "source"
+    assert report["energy"] == pytest.approx(4 * np.pi * (jn_zeros(0, 2000) ** -3).sum(), rel=5e-5)
 
 
 @pytest.mark.mpi

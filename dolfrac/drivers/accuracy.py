@@ -42,7 +42,7 @@ def solve_to_accuracy(
     tol = allowed if isinstance(tol, defaults.DefaultFloat) else min(tol, allowed)
     classical = solver if isinstance(solver, Classical) else Classical()
     precise = Extension() if isinstance(method, Extension) else method
-    grading = _first_grading(refinable(problem), limit)
+    grading = _first_grading(refinable(problem), accuracy, limit)
     goal = (1 - _TOL_SHARE) * accuracy / _MARGIN
     adapted = adapt(grading, lambda each: solve(each, precise, classical, tol), goal, limit)
     solution, mesh_error, obstacle = adapted.solution, adapted.error.relative, adapted.obstacle
@@ -70,9 +70,11 @@ def solve_to_accuracy(
     return solution
 
 
-def _first_grading(problem: Problem, limit: float) -> Grading:
+def _first_grading(problem: Problem, accuracy: float, limit: float) -> Grading:
     grading: Grading = (
-        ShapelyGrading.start(problem) if problem.operator == "integral" else LayeredGrading.start(problem, limit)
+        ShapelyGrading.start(problem)
+        if problem.operator == "integral"
+        else LayeredGrading.start(problem, accuracy, limit)
     )
     if limit < math.inf and (count := count_unknowns(grading.problem)) > limit:
         raise InputError(

@@ -3,17 +3,19 @@
 import copy
 from dataclasses import replace
 
+import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array
 from dolfrac.data import fields
 from dolfrac.data.neumann import selected_facets
 from dolfrac.mesh.attachments import UNNUMBERED, attach, attachments
 from dolfrac.mesh.box import Box
-from dolfrac.mesh.cells import CUBES, KUHN, SIMPLICES, nodes
+from dolfrac.mesh.cells import CUBES, KUHN, SIMPLICES, geometry_element, jacobians, nodes
 from dolfrac.mesh.children import Children, assembled, own_vertices
-from dolfrac.mesh.refinement import as_simplices, refined
+from dolfrac.mesh.refinement import as_simplices, curved, geometry_of, refined
 from dolfrac.mesh.singular_parts import SingularParts
 from dolfrac.model.problem import Problem, laplacian_of
 
@@ -42,6 +44,31 @@ def refinable(problem: Problem) -> Problem:
     named = ("f", "diffusion", "reaction") if problem.region is not None else ()
     data = {name: fields.lookup_field(domain, getattr(problem, name)) for name in named}
     return replace(problem, domain=mesh, neumann=neumann, region=None, **data)
+
+
+def fitted_to_source(mesh: Mesh, misfit: float) -> Mesh:
+    """Cubic cells on the mesh's source, if it has one. Collective.
+
+    They are refined until halving them would move the boundary over at most the share `misfit` of the volume.
+    """
+    mesh, comm = curved(mesh, 3), mesh.comm
+    while geometry_of(mesh) == "source":
+        touching = SingularParts(mesh, None).dirichlet.holds[own_vertices(mesh)].any(axis=1)
+        step, volumes = refined(mesh, np.flatnonzero(touching)), _curved_volumes(mesh)
+        moved = np.abs(np.bincount(step.parents, _curved_volumes(step.mesh)) - volumes)
+        total = comm.allreduce(moved.sum())
+        if total <= max(misfit, 1e-10) * comm.allreduce(volumes.sum()):
+            break
+        mesh = refined(mesh, np.flatnonzero(moved > 0.1 * total / comm.allreduce(int(touching.sum()) + 1))).mesh
+    return mesh
+
+
+def _curved_volumes(mesh: Mesh) -> Array:
+    """Of the own cells, by a rule that is exact for cubic ones."""
+    points, weights = basix.make_quadrature(mesh.basix_cell(), 6)
+    coordinates = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(own_vertices(mesh))]]
+    slopes = jacobians(geometry_element(mesh), coordinates, points)
+    return np.sqrt(np.linalg.det(slopes.swapaxes(2, 3) @ slopes)) @ weights
 
 
 def _mirrored_simplices(mesh: Mesh, box: Box) -> Mesh:

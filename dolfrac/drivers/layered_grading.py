@@ -15,9 +15,10 @@ from dolfinx.mesh import Mesh
 
 from dolfrac.core import checks, defaults, parallel
 from dolfrac.core.parallel import Array, Comm
+from dolfrac.drivers.first_mesh import fitted_to_source
 from dolfrac.mesh.boundary_layers import GRAIN, Layers, layered
 from dolfrac.mesh.children import entities, own_vertices
-from dolfrac.mesh.refinement import Refinement, balanced, curved, refined, split_edges
+from dolfrac.mesh.refinement import Refinement, balanced, refined, split_edges
 from dolfrac.mesh.singular_parts import Part, SingularParts
 from dolfrac.model.mesh_error import MeshError
 from dolfrac.model.problem import Problem
@@ -47,9 +48,11 @@ class LayeredGrading:
     may_raise_degree: bool
 
     @classmethod
-    def start(cls, problem: Problem, max_unknowns: float) -> "LayeredGrading":
+    def start(cls, problem: Problem, accuracy: float, max_unknowns: float) -> "LayeredGrading":
         """The first step, for a problem from `refinable`. Collective."""
-        first = cls(_based_on(problem, curved(problem.domain, _TOP_DEGREE)), _FIRST_COUNTS, False)
+        # The estimate takes cubic cells as exact. Moving the boundary by d changes u by up to d^(2s + 1/2), or d.
+        fitted = fitted_to_source(problem.domain, (accuracy / 10) ** (1 / min(1, 2 * problem.s + 0.5)))
+        first = cls(_based_on(problem, fitted), _FIRST_COUNTS, False)
         if not isinstance(problem.degree, defaults.DefaultInt):
             return first
         mesh, room = first.problem.domain, min(_FIRST_UNKNOWNS, max_unknowns / 1.5)
