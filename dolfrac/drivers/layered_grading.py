@@ -114,7 +114,7 @@ class LayeredGrading:
             if _unknowns(base.domain, 1) > 2 * _unknowns(self.base.domain, 1):
                 fewest, slack = _FIRST_COUNTS, 0.5
         growths = (parts[:2] / allowed) ** (1 / (2 * degree + 2))
-        counts = np.maximum(np.ceil(self.counts * growths.clip(0.7, 4) - slack), fewest)
+        counts = np.maximum(np.ceil(np.array(self.counts) * growths.clip(0.7, 4) - slack), fewest)
         finer = replace(self, base=base, counts=tuple(counts.astype(int).tolist()))
         if self.may_raise_degree and _unknowns(finer.problem.domain, degree) > _unknowns(layers.mesh, degree + 1) / 2:
             return self.of_degree(degree + 1)
