@@ -1,6 +1,6 @@
 """A solved problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -16,6 +16,7 @@ from dolfrac.core.report import Report
 from dolfrac.data.types import FunctionLike
 from dolfrac.mesh.box import Box
 from dolfrac.model.laplacian import FractionalLaplacian
+from dolfrac.model.mesh_error import MeshError
 from dolfrac.model.operator import DiscreteOperator
 from dolfrac.model.problem import Problem
 from dolfrac.output import files, pictures
@@ -66,12 +67,14 @@ class Solution:
         operator: DiscreteOperator,
         result: Result,
         report: Report,
+        estimator: "Callable[[Solution], MeshError]",
     ) -> None:
         self.problem = problem
         self.report = report
         self.schrodinger = result.run
         self.discrete = DiscreteSolution(laplacian, operator, result.trace)
         self._result, self._space = result, operator.space
+        self._estimator = estimator
         if isinstance(self._space, MeshSpace):
             _ = self.u  # made now, so that one rank alone may look at it
 
@@ -118,6 +121,45 @@ class Solution:
             self._result.trace, self.discrete.laplacian.function(exact, "exact", self.problem.s)
         )
 
+    def mesh_error(self) -> float:
+        """Estimate the error that the mesh leaves in u, which `tol` does not bound, in up to three dimensions.
+
+        The first call solves the problem again in a richer space, which takes several times as long as the
+        solve did. The estimate is then kept, and is the report's `mesh_error`.
+
+        Returns:
+            The L2 norm of the error over that of the solution, usually within a factor of 2.
+
+        Example:
+            >>> solution = dolfrac.solve(dolfrac.Problem(dolfrac.Box([(0, 1)], 64), 0.25))
+            >>> 0.01 < solution.mesh_error() < 0.02
+            True
+        """
+        warn(self.estimate.warnings)
+        return self.estimate.relative
+
+    def error_indicator(self) -> fem.Function:
+        """Show where the error of the mesh lies.
+
+        Returns:
+            A Function that is constant in each cell of the mesh of u (DG0). The squares of its values sum to the
+            square of `mesh_error()`.
+        """
+        warn(self.estimate.warnings)
+        V = fem.functionspace(self.u.function_space.mesh, ("DG", 0))
+        indicator, squares = fem.Function(V, name="error"), self.estimate.squares
+        indicator.x.array[V.dofmap.list[: len(squares), 0]] = np.sqrt(squares)
+        indicator.x.scatter_forward()
+        return indicator
+
+    @cached_property
+    def estimate(self) -> MeshError:
+        """What `mesh_error` and `error_indicator` show, for dolfrac's own drivers. First use is collective."""
+        error = self._estimator(self)
+        self.report["mesh_error"] = error.relative
+        self.report["warnings"] = [*self.report["warnings"], *error.warnings]
+        return error
+
     def slice(self, axes: Sequence[int] = (0, 1), at: ArrayLike | None = None) -> fem.Function:
         """Restrict u on a Box to a line or a plane.
 
@@ -152,6 +194,7 @@ class Solution:
         path: str | PathLike[str],
         *,
         extended: bool = False,
+        indicator: bool = False,
         axes: Sequence[int] | None = None,
         at: ArrayLike | None = None,
     ) -> None:
@@ -160,16 +203,18 @@ class Solution:
         Args:
             path: Its ending names the format: .xdmf, .vtu, .pvd, .bp or .csv.
             extended: Write U on the cylinder in place of u.
+            indicator: Write the `error_indicator` in place of u.
             axes, at: Write that `slice`. In more than three dimensions, it is always a slice that is written.
         """
         warn(self._warnings_if_moved())
-        files.save(path, self._field(extended, axes, at)[0])
+        files.save(path, self._field(extended, indicator, axes, at)[0])
 
     def plot(
         self,
         path: str | PathLike[str] | None = None,
         *,
         extended: bool = False,
+        indicator: bool = False,
         axes: Sequence[int] | None = None,
         at: ArrayLike | None = None,
     ) -> None:
@@ -177,12 +222,12 @@ class Solution:
 
         Args:
             path: A .png, .jpg, .pdf or .svg file. Without one, a window opens.
-            extended, axes, at: As for `save`.
+            extended, indicator, axes, at: As for `save`.
         """
         warn(self._warnings_if_moved())
         report = self.report
         title = f"{report['operator']} operator, s = {report['s']:g} ({report['method']}, {report['solver']})"
-        field, labels, remark = self._field(extended, axes, at)
+        field, labels, remark = self._field(extended, indicator, axes, at)
         pictures.plot(path, field, title + remark, labels)
 
     def _warnings_if_moved(self) -> list[str]:
@@ -192,9 +237,13 @@ class Solution:
         ] * self._space.placement.moved()
 
     def _field(
-        self, extended: bool, axes: Sequence[int] | None, at: ArrayLike | None
+        self, extended: bool, indicator: bool, axes: Sequence[int] | None, at: ArrayLike | None
     ) -> tuple[fem.Function | CylinderFunction, list[str] | None, str]:
         """What to write, the names of its axes if they are not the usual ones, and a remark for a title."""
+        if indicator:
+            if extended or axes is not None or at is not None:
+                raise InputError("The indicator is written on the whole mesh of u. Leave out extended, axes and at.")
+            return self.error_indicator(), None, f"\nthe error in each cell; in all {self.estimate.relative:.1e}"
         sliced = axes is not None or at is not None or self._space.dim > 3
         if extended and sliced:
             raise InputError("The cylinder over a slice cannot be written. Sample it with solution.extended(points).")

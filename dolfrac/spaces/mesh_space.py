@@ -27,6 +27,7 @@ from dolfrac.mesh.flat import Frame, flat_frame, required
 from dolfrac.mesh.placement import Placement
 from dolfrac.spaces.assembly import Unknowns, input_nodes, integral, node_coordinates
 from dolfrac.spaces.distributed_grid import DistributedGrid
+from dolfrac.spaces.rounding import rounding_weights
 from dolfrac.spaces.sampling import as_points, interpolator
 from dolfrac.spaces.space import Space
 from dolfrac.spaces.tensor_grid import TensorGrid
@@ -190,13 +191,23 @@ class MeshSpace(Space):
         )
         # The scaled mass matrix is bounded below by that of one cell (Wathen), unless cells are distorted.
         high = (1 if self._affine else 2) * gershgorin / _scaled_mass_bound(self.V.element.basix_element)
-        return self._floor if self._floor > 1e-9 * self._typical and not sharp else self._lowest, high
+        # A floor that coefficients have set can be far too low; that of the Laplacian rests on the volume alone.
+        rough = not sharp and self._floor > 0 and (self._elliptic.is_laplacian or self._floor > 1e-9 * self._typical)
+        return self._floor if rough else self._lowest, high
+
+    @cached_property
+    def _rounding_weights(self) -> Array:
+        return rounding_weights(self.stiffness, self.mass)
 
     @cached_property
     def _typical(self) -> float:
         """The size of the bulk of the eigenvalues."""
-        traces = np.array([linalg.diagonal(matrix).sum() for matrix in (self.stiffness, self.mass)])
-        return float(np.divide(*parallel.sum_over_ranks(self.comm, traces)))
+        return self._diagonal_ratio(self._rounding_weights, 1.0)
+
+    def _diagonal_ratio(self, on_stiffness: Array, on_mass: Array | float) -> float:
+        """The weighted sum of K_ii over that of M_ii."""
+        sums = [(on_stiffness * linalg.diagonal(self.stiffness)).sum(), (on_mass * linalg.diagonal(self.mass)).sum()]
+        return float(np.divide(*parallel.sum_over_ranks(self.comm, np.array(sums))))
 
     @cached_property
     def _floor(self) -> float:
@@ -222,9 +233,10 @@ class MeshSpace(Space):
         """Rows of K nearly sum to zero, so rounding acts as a reaction of eps K_ii / M_ii wherever u lives."""
         if self.tensor_grid or not (scale := parallel.max_over_ranks(self.comm, np.abs(values), 0)):
             return ()
-        weights = (values / scale) ** 2
-        stiffness, mass = (parallel.dot(self.comm, weights, linalg.diagonal(A)) for A in (self.stiffness, self.mass))
-        shift = s * np.finfo(float).eps / 2 * stiffness / mass
+        weights, unit = (values / scale) ** 2, s * np.finfo(float).eps / 2
+        if unit * self._diagonal_ratio(weights, weights) <= tol * self._floor:
+            return ()
+        shift = unit * self._diagonal_ratio(weights * self._rounding_weights, weights)
         if shift <= tol * self._floor or shift <= tol * self._lowest:
             return ()
         return (

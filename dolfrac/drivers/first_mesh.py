@@ -1,0 +1,92 @@
+"""Restating a problem so that its mesh can be replaced by any refinement of it."""
+
+import copy
+from dataclasses import replace
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array
+from dolfrac.data import fields
+from dolfrac.data.neumann import selected_facets
+from dolfrac.mesh.attachments import UNNUMBERED, attach, attachments
+from dolfrac.mesh.box import Box
+from dolfrac.mesh.cells import CUBES, KUHN, SIMPLICES, geometry_element, jacobians, nodes
+from dolfrac.mesh.children import Children, assembled, own_vertices
+from dolfrac.mesh.refinement import as_simplices, curved, geometry_of, refined
+from dolfrac.mesh.singular_parts import SingularParts
+from dolfrac.model.problem import Problem, laplacian_of
+
+_NEUMANN = "the Neumann boundary"  # the name of the tag that stands for whatever the user gave
+
+
+def refinable(problem: Problem) -> Problem:
+    """The same problem on a mesh of simplices with an interior node, with no region. Collective.
+
+    Its Neumann boundary is a tag of that mesh, which refinement keeps. Functions and UFL stay on their own meshes,
+    and are evaluated there.
+    """
+    domain, laplacian = problem.domain, laplacian_of(problem)
+    if isinstance(domain, Box) and domain.dim > 3:
+        raise InputError(
+            f"accuracy refines a mesh, and a box in {domain.dim} dimensions has none. "
+            "Leave it out, and measure the error of the grid with dolfrac.study."
+        )
+    mesh, neumann = laplacian.mesh(), None
+    if problem.neumann is not None and not (isinstance(problem.neumann, list | tuple | set) and not problem.neumann):
+        mesh, neumann = _with_neumann_tag(problem, mesh), _NEUMANN
+    mesh = _mirrored_simplices(mesh, domain) if isinstance(domain, Box) else as_simplices(mesh).mesh
+    while not mesh.comm.allreduce(int((~SingularParts(mesh, neumann).dirichlet.holds[own_vertices(mesh)]).sum())):
+        mesh = refined(mesh).mesh
+    # The fields of a file are refined with its mesh, but a region has none.
+    named = ("f", "diffusion", "reaction") if problem.region is not None else ()
+    data = {name: fields.lookup_field(domain, getattr(problem, name)) for name in named}
+    return replace(problem, domain=mesh, neumann=neumann, region=None, **data)
+
+
+def fitted_to_source(mesh: Mesh, misfit: float) -> Mesh:
+    """Cubic cells on the mesh's source, if it has one. Collective.
+
+    They are refined until halving them would move the boundary over at most the share `misfit` of the volume.
+    """
+    mesh, comm = curved(mesh, 3), mesh.comm
+    while geometry_of(mesh) == "source":
+        touching = SingularParts(mesh, None).dirichlet.holds[own_vertices(mesh)].any(axis=1)
+        step, volumes = refined(mesh, np.flatnonzero(touching)), _curved_volumes(mesh)
+        moved = np.abs(np.bincount(step.parents, _curved_volumes(step.mesh)) - volumes)
+        total = comm.allreduce(moved.sum())
+        if total <= max(misfit, 1e-10) * comm.allreduce(volumes.sum()):
+            break
+        mesh = refined(mesh, np.flatnonzero(moved > 0.1 * total / comm.allreduce(int(touching.sum()) + 1))).mesh
+    return mesh
+
+
+def _curved_volumes(mesh: Mesh) -> Array:
+    """Of the own cells, by a rule that is exact for cubic ones."""
+    points, weights = basix.make_quadrature(mesh.basix_cell(), 6)
+    coordinates = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(own_vertices(mesh))]]
+    slopes = jacobians(geometry_element(mesh), coordinates, points)
+    return np.sqrt(np.linalg.det(slopes.swapaxes(2, 3) @ slopes)) @ weights
+
+
+def _mirrored_simplices(mesh: Mesh, box: Box) -> Mesh:
+    """Split the cells of a box round the diagonals that point at its middle, so that none cuts off a corner."""
+    low, high = np.transpose(box.bounds)
+    middle = (low + high) / 2 + (high - low) / box.cells / 4  # no two vertices of a cell are equally far from it
+    points = mesh.geometry.x[own_vertices(mesh), : box.dim]
+    outermost = np.abs((points - middle) / (high - low)).sum(axis=2).argmax(axis=1)
+    vertices = outermost[:, None, None] ^ np.array(KUHN[box.dim])  # the bits of a vertex's number are its position
+    return assembled(mesh, Children.alike(mesh, SIMPLICES[box.dim - 1], vertices, nodes(CUBES[box.dim], 1)), 1)[0]
+
+
+def _with_neumann_tag(problem: Problem, mesh: Mesh) -> Mesh:
+    """A twin of `mesh`, so that the user's own gains no tag."""
+    assert problem.neumann is not None
+    box = problem.domain if isinstance(problem.domain, Box) else None
+    keys = selected_facets(mesh if box else problem.domain, mesh, box, problem.neumann)
+    old, dim, twin = attachments(mesh), mesh.topology.dim - 1, copy.copy(mesh)
+    number = max([UNNUMBERED, *(number for _, number in old.tags)]) + 1
+    attach(twin, replace(old, names={**old.names, (dim, _NEUMANN): number}, tags={**old.tags, (dim, number): keys}))
+    return twin

@@ -1,0 +1,201 @@
+"""Meshes for the spectral operator: a shapely base mesh, sliced into thin layers where u is singular.
+
+The base is sliced first into rings round the ridges of the boundary, which are corners in 2D and edges in 3D, and then
+into layers along the Dirichlet boundary. If a first layer of thickness h leaves an error like h^a, then n layers at the
+depths (k / n)^((p + 1) / a) leave one like n^-(p + 1), for elements of degree p. The error in the thinnest layer sets
+n. The rest is removed by refining the base, which finds jumps and peaks.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfrac.core import checks, defaults, parallel
+from dolfrac.core.parallel import Array, Comm
+from dolfrac.drivers.first_mesh import fitted_to_source
+from dolfrac.mesh.boundary_layers import GRAIN, Layers, layered
+from dolfrac.mesh.children import entities, own_vertices
+from dolfrac.mesh.refinement import Refinement, balanced, refined, split_edges
+from dolfrac.mesh.singular_parts import Part, SingularParts
+from dolfrac.model.mesh_error import MeshError
+from dolfrac.model.problem import Problem
+from dolfrac.model.solution import Solution
+
+_TOP_DEGREE = 3
+_FIRST_COUNTS = (2, 2)
+_FIRST_UNKNOWNS = 25_000  # the first step takes the highest degree that has about this many, or fewer
+_OFFSET = 0.3  # added to k and n, which gives the first layer as much error as each of the others
+_THINNEST = 1e-12  # a layer, against the coordinates, which rounding must leave it several digits of
+_LONGEST_STEP = 40  # the error is foreseen to fall by at most this factor
+_ROUNDS = 3  # of refinement of the base in one step
+_BYTES_AN_UNKNOWN = {1: 3e3, 2: 6e3, 3: 40e3}  # for a solve and the estimate of its error
+
+
+@dataclass(frozen=True)
+class LayeredGrading:
+    """The `Grading` of the spectral operator.
+
+    Attributes:
+        base: The problem on the base mesh.
+        counts: The numbers of rings round the ridges, and of layers along the Dirichlet boundary.
+    """
+
+    base: Problem
+    counts: tuple[int, ...]
+    may_raise_degree: bool
+
+    @classmethod
+    def start(cls, problem: Problem, accuracy: float, max_unknowns: float) -> "LayeredGrading":
+        """The first step, for a problem from `refinable`. Collective."""
+        # The estimate takes cubic cells as exact. Moving the boundary by d changes u by up to d^(2s + 1/2), or d.
+        fitted = fitted_to_source(problem.domain, (accuracy / 10) ** (1 / min(1, 2 * problem.s + 0.5)))
+        first = cls(_based_on(problem, fitted), _FIRST_COUNTS, False)
+        if not isinstance(problem.degree, defaults.DefaultInt):
+            return first
+        mesh, room = first.problem.domain, min(_FIRST_UNKNOWNS, max_unknowns / 1.5)
+        degree = max(p for p in range(1, _TOP_DEGREE + 1) if p == 1 or _unknowns(mesh, p) <= room)
+        return first.of_degree(degree)
+
+    def of_degree(self, degree: int) -> "LayeredGrading":
+        """The same base and numbers of layers, with a degree that is dolfrac's to choose."""
+        return LayeredGrading(replace(self.base, degree=degree), self.counts, degree < _TOP_DEGREE)
+
+    @cached_property
+    def problem(self) -> Problem:
+        mesh, comm = self._stages[-1].mesh, self._comm
+        unknowns, machines = _unknowns(mesh, self.base.degree), parallel.count_machines(comm)
+        with parallel.raise_on_all_ranks(comm):
+            needed = unknowns * _BYTES_AN_UNKNOWN[mesh.topology.dim]
+            checks.require_memory(needed, f"A step with {unknowns:.2g} unknowns", "Ask for less.", machines)
+        return replace(self.base, domain=mesh)
+
+    @property
+    def _comm(self) -> Comm:
+        return parallel.persistent_comm(self.base.domain.comm)
+
+    @property
+    def _powers(self) -> Array:
+        """The powers of their thickness that the errors in the first ring and in the first layer fall by.
+
+        u is like the distance to the power 2s, but at a re-entrant ridge that power may be as low as 1/2.
+        """
+        return np.array([min(2 * self.base.s, 0.5) + 1, 2 * self.base.s + 0.5])
+
+    @cached_property
+    def _stages(self) -> tuple[Layers, Layers]:
+        base, gradings = self.base, (self.base.degree + 1) / self._powers
+        rings = _sliced(base.domain, _parts(base, base.domain).ridges, self.counts[0], gradings[0])
+        return rings, _sliced(rings.mesh, _parts(base, rings.mesh).dirichlet, self.counts[1], gradings[1])
+
+    def finer(self, solution: Solution, error: MeshError, target: float) -> "LayeredGrading":
+        comm, degree = self._comm, self.base.degree
+        # Refinement helps where the error arises, and not where it has spread to.
+        sources = error.rough + 0.01 * error.squares
+        squares = sources * error.relative**2 / comm.allreduce(sources.sum())
+        (rings, layers), (ring_count, layer_count) = self._stages, self.counts
+        # The layers in the first ring get thinner with it, so all their error is the ring's.
+        in_layers, squares = _separated(squares, layers, 1.2 * layer_count, rings.numbers[layers.parents] != 0)
+        in_rings, squares = _separated(squares, rings, 4 * ring_count, True)
+        sliced = np.array([in_rings, np.bincount(rings.parents, in_layers)])
+        parts = parallel.sum_over_ranks(comm, np.r_[sliced.sum(axis=1), squares.sum()])
+        allowed = _shares(parts, max(target, error.relative / _LONGEST_STEP) ** 2)
+        base, fewest, slack = self.base, self.counts, 0.0
+        if parts[-1] > allowed:
+            if self.may_raise_degree:
+                return self.of_degree(degree + 1)
+            step = _refined_to(base.domain, degree, squares, allowed)
+            # Smaller base cells have thinner layers, and so need fewer.
+            sizes = np.bincount(step.parents) ** (-1 / step.mesh.topology.dim)
+            parts = parallel.sum_over_ranks(comm, (sliced * sizes ** (2 * self._powers[:, None])).sum(axis=1))
+            base = _based_on(base, step.mesh)
+            if _unknowns(base.domain, 1) > 2 * _unknowns(self.base.domain, 1):
+                fewest, slack = _FIRST_COUNTS, 0.5
+        growths = (parts[:2] / allowed) ** (1 / (2 * degree + 2))
+        counts = np.maximum(np.ceil(np.array(self.counts) * growths.clip(0.7, 4) - slack), fewest)
+        finer = replace(self, base=base, counts=tuple(counts.astype(int).tolist()))
+        if self.may_raise_degree and _unknowns(finer.problem.domain, degree) > _unknowns(layers.mesh, degree + 1) / 2:
+            return self.of_degree(degree + 1)
+        return finer
+
+
+def _separated(squares: Array, layers: Layers, factor: float, telling: Array | bool) -> tuple[Array, Array]:
+    """The squared error that more layers would remove, and the rest of it, in each parent. Collective.
+
+    The first layer has little other error, and all have `factor` times as much. Only `telling` cells count.
+    """
+    comm, counted = layers.mesh.comm, squares * telling
+    sliced, first = (np.bincount(layers.parents, counted * rows) for rows in (layers.numbers >= 0, layers.numbers == 0))
+    # A cell that meets the boundary at one vertex has little of the first layer. Its neighbours make up for that.
+    excess = (sliced - factor * first).clip(0)
+    foreseen, found, unexplained = (comm.allreduce(each.sum()) for each in (factor * first, sliced, excess))
+    rest = excess * (max(found - foreseen, 0) / (unexplained or 1))
+    return first * (factor * min(found / (foreseen or 1), 1)), (np.bincount(layers.parents, squares) - sliced).clip(
+        0
+    ) + rest
+
+
+def _shares(parts: Array, total: float) -> float:
+    """The cap that brings the sum of the `parts` down to `total`."""
+    below = np.r_[0, np.cumsum(np.sort(parts))[:-1]]
+    return float(((total - below) / np.arange(len(parts), 0, -1)).max())
+
+
+def _unknowns(mesh: Mesh, degree: int) -> float:
+    """About as many as the mesh has."""
+    dim = mesh.topology.dim
+    return float(mesh.topology.index_map(dim).size_global * degree**dim / math.factorial(dim))
+
+
+def _parts(problem: Problem, mesh: Mesh) -> SingularParts:
+    return SingularParts(mesh, problem.neumann if isinstance(problem.neumann, str) else None)
+
+
+def _sliced(mesh: Mesh, part: Part, count: int, power: float) -> Layers:
+    """Slice towards `part`, less steeply than by `power` if rounding would spoil the thinnest layer. Collective."""
+    ends = own_vertices(mesh)[:, entities(mesh.topology.cell_name(), 1)].reshape(-1, 2)
+    points = mesh.geometry.x[ends[part.holds[ends].sum(axis=1) == 1]]
+    ratios = np.abs(points).max(axis=(1, 2)) / np.linalg.norm(points[:, 0] - points[:, 1], axis=1)
+    thinnest = max(_THINNEST * parallel.max_over_ranks(mesh.comm, ratios, 0.0), 16 * GRAIN)
+    steps = (np.arange(1, count + 1) + _OFFSET) / (count + _OFFSET)
+    if steps[0] ** power < thinnest and count > 1:
+        power = math.log(thinnest) / math.log(steps[0])
+    return layered(mesh, part.holds, np.r_[0, steps ** max(power, 1)])
+
+
+def _based_on(problem: Problem, mesh: Mesh) -> Problem:
+    """The problem on a base mesh. An edge that bridges a singular part is halved, or no layer would cross it."""
+    parts = _parts(problem, mesh)
+
+    def halves(ends: Array) -> Array:
+        return np.where(parts.dirichlet.are_chords(ends) | parts.ridges.are_chords(ends), 0.5, np.nan)
+
+    return replace(problem, domain=balanced(split_edges(mesh, halves).mesh))
+
+
+def _refined_to(mesh: Mesh, degree: int, squares: Array, allowed: float) -> Refinement:
+    """Refine until the cells' squared errors would sum to `allowed`, if u were smooth. Collective."""
+    dim, power, result = mesh.topology.dim, 2 * degree + 2, Refinement.none(mesh)
+    threshold = _threshold(parallel.persistent_comm(mesh.comm), squares, allowed, power, dim)
+    for _ in range(_ROUNDS):
+        marked = np.flatnonzero(squares > threshold)
+        if not mesh.comm.allreduce(len(marked)):
+            break
+        step = refined(result.mesh, marked)
+        result, squares = result.then(step), (squares / np.bincount(step.parents) ** (1 + power / dim))[step.parents]
+    return result
+
+
+def _threshold(comm: Comm, squares: Array, allowed: float, power: float, dim: int) -> float:
+    """The largest squared error that cells may keep, if halving them divides its sum by 2^power. Collective."""
+    logs = np.log2(np.maximum(squares, 1e-300))
+    high = parallel.max_over_ranks(comm, logs) - 1e-6
+    low = high - 100
+    for _ in range(20):
+        middle = (low + high) / 2
+        halvings = np.ceil((logs - middle) / (power + dim)).clip(0)
+        enough = comm.allreduce((squares * 2.0 ** (-power * halvings)).sum()) <= 0.7 * allowed
+        low, high = (middle, high) if enough else (low, middle)
+    return float(2.0**low)

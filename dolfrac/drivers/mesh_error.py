@@ -1,0 +1,126 @@
+"""The error of the mesh, estimated from the difference to a richer solution."""
+
+import math
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfrac.classical.solver import Classical
+from dolfrac.core import parallel
+from dolfrac.core.errors import InputError
+from dolfrac.core.parallel import Array
+from dolfrac.data.expression import Node
+from dolfrac.data.functions import InputFunction
+from dolfrac.data.patches import MeshPatches
+from dolfrac.data.peaks import estimate_quadrature_error
+from dolfrac.data.ufl_formula import as_formula
+from dolfrac.drivers.differences import cell_volumes, difference, own_cells, source_cells
+from dolfrac.drivers.richer import SHARP_RULE, Richer, richer_than
+from dolfrac.mesh import cells as reference
+from dolfrac.mesh.location import Locator
+from dolfrac.model.mesh_error import MeshError
+from dolfrac.model.solution import Solution
+from dolfrac.spaces.mesh_space import MeshSpace
+from dolfrac.spaces.resolution import load_warnings
+from dolfrac.systems.solver import Workspace
+
+_LOOSEST, _TIGHTEST = 1e-3, 1e-10  # the tol of the richer solve
+
+
+def estimate_mesh_error(solution: Solution) -> MeshError:
+    """Solve once more, classically and in a richer space, and compare. Collective."""
+    problem, laplacian = solution.problem, solution.discrete.laplacian
+    if laplacian.dim > 3:
+        raise InputError(
+            "The error of the mesh is estimated in up to 3 dimensions. Solve again with twice the cells and compare "
+            "the two at some points, or use dolfrac.study."
+        )
+    with parallel.computation(laplacian.comm):
+        f = laplacian.function(problem.f, "f", problem.s)
+        _require_unchanged(solution, f)
+        richer, tol = richer_than(solution), min(max(solution.report["tol"], _TIGHTEST), _LOOSEST)
+        error = _compared(solution, richer, f, tol)
+        if tol > _TIGHTEST and 0 < error.relative < 2 * tol:  # it may be the richer solve's own
+            error = _compared(solution, richer, f, max(error.relative / 100, _TIGHTEST))
+        return error
+
+
+def _require_unchanged(solution: Solution, f: InputFunction) -> None:
+    """Refuse to compare with the solution of another problem."""
+    space, energy = solution.discrete.operator.space, solution.report["energy"]
+    if space.placement.moved():
+        raise InputError("The mesh's coordinates were changed after the solve, so its error is unknown. Solve again.")
+    if isinstance(f.source, Node):
+        return
+    if not math.isclose(space.energy(space.load(f), solution.discrete.values), energy, rel_tol=1e-9):
+        raise InputError("f was changed after the solve, so the error of the mesh is unknown. Solve again.")
+
+
+def _compared(solution: Solution, richer: Richer, f: InputFunction, tol: float) -> MeshError:
+    operator = richer.method.discretize(richer.laplacian, solution.problem.s, tol)
+    space, mesh = operator.space, solution.u.function_space.mesh
+    assert isinstance(space, MeshSpace)
+    u: fem.Function = space.function(Classical().solve(operator.system, _sharp_load(space, f), tol, Workspace()).trace)
+    parents = None if richer.parents is None else richer.parents[source_cells(space.mesh, richer.laplacian.mesh())]
+    found = difference(solution.u, u, parents)
+    norm = space.comm.allreduce(found.norms.sum()) or space.comm.allreduce(found.squares.sum()) or 1.0
+    missed = _missed_peak(space, f, mesh)
+    squares, rough = (richer.factor**2 * part / norm + missed for part in (found.squares, found.rough))
+    squares, rough = _traced_to_load(solution, f, squares, rough)
+    doubts = tuple(f"mesh_error is itself uncertain. {text}" for text in load_warnings(space, f))
+    return MeshError(math.sqrt(space.comm.allreduce(squares.sum())), squares, rough, doubts)
+
+
+def _sharp_rule(space: MeshSpace) -> int:
+    return space.load_rule[0] + SHARP_RULE[space.mesh.topology.dim]
+
+
+def _sharp_load(space: MeshSpace, f: InputFunction) -> Array:
+    """The load by a finer quadrature than a solve has, so that the two do not miss the same part of f."""
+    if f.constant is not None:
+        return space.load(f)
+    degree = _sharp_rule(space)
+    return space.unknowns.vector(f.at_quadrature(space.mesh, degree) * ufl.TestFunction(space.V) * space.dx(degree))
+
+
+def _traced_to_load(solution: Solution, f: InputFunction, squares: Array, rough: Array) -> tuple[Array, Array]:
+    """Move up to half of the squared error to the cells whose load the quadrature got wrong, as it does at a jump.
+
+    That error spreads smoothly over the whole domain, so the difference does not show where it arose.
+    """
+    space = solution.discrete.operator.space
+    if f.constant is not None or not isinstance(space, MeshSpace) or space.load_rule[1] != "default":
+        return squares, rough
+    used, true = (_cell_loads(space.mesh, f, degree) for degree in (space.load_rule[0], _sharp_rule(space)))
+    faults = ((used - true) / (space.comm.allreduce(np.abs(true).sum()) or 1.0)) ** 2
+    at_fault, total = (space.comm.allreduce(part.sum()) for part in (faults, squares))
+    if not (at_fault and total):
+        return squares, rough
+    share = min(at_fault / total, 0.5)
+    moved = faults * (share * total / at_fault)
+    return (1 - share) * squares + moved, (1 - share) * rough + moved
+
+
+def _cell_loads(mesh: Mesh, f: InputFunction, degree: int) -> Array:
+    """The integral of f over each own cell, which is taken for straight, by the quadrature of that degree."""
+    sampled, (_, weights) = f.at_quadrature(mesh, degree), basix.make_quadrature(mesh.basix_cell(), degree)
+    values = sampled.x.array[sampled.function_space.dofmap.list[own_cells(mesh)]]
+    return values @ weights / weights.sum() * cell_volumes(mesh)
+
+
+def _missed_peak(space: MeshSpace, f: InputFunction, mesh: Mesh) -> Array:
+    """The squared share of the load in peaks that `space` misses, in the cell of `mesh` that holds the worst."""
+    squares, source = np.zeros(len(own_cells(mesh))), as_formula(f.source) if f.is_ufl else f.source
+    if source is None or f.constant is not None:
+        return squares
+    corners = len(reference.nodes(space.mesh.topology.cell_name(), 1))
+    free = space.unknowns.numbers[space.V.dofmap.list[own_cells(space.mesh), :corners]] >= 0
+    found = estimate_quadrature_error(space.comm, source, MeshPatches(space.mesh, free, _sharp_rule(space), "default"))
+    if len(found.place):
+        _, cells, _, misses = Locator(mesh).find(found.place[None], reach=1.0)
+        if np.argmin(space.comm.allgather(misses.min(initial=np.inf))) == space.comm.rank:
+            squares[cells] = (found.error / found.total) ** 2
+    return squares
