@@ -109,7 +109,7 @@ def unstructured_cube(unknowns):
 
 def unstructured_ball(unknowns):
     """The same for the unit ball."""
-    return meshed_solid(f"ball-{unknowns}", lambda shapes: shapes.addSphere(0, 0, 0, 1), (2.3 / unknowns) ** (1 / 3))
+    return meshed_solid(f"ball-{unknowns}", lambda shapes: shapes.addSphere(0, 0, 0, 1), (2.48 / unknowns) ** (1 / 3))
 
 
 def meshed_solid(name, add_solid, size):

@@ -47,6 +47,7 @@ def test_the_interval(s):
 
 
 @pytest.mark.parametrize(("s", "accuracy"), [(0.1, 2e-3), (0.25, 1e-3), (0.5, 3e-4), (0.9, 1e-4)])
+@pytest.mark.slow
 def test_the_square(s, accuracy):
     assert_box_is_solved(2, s, accuracy)
 

@@ -44,6 +44,7 @@ def test_stiffness_and_mass(cells):
 
 
 @given(size=st.integers(1, 9), seed=st.integers(0, 99))
+@pytest.mark.slow
 def test_the_unrolled_circuit_is_a_hermitian_unitary_with_the_block(size, seed):
     rng = np.random.default_rng(seed)
     on, beside, B = rng.normal(size=size), rng.normal(size=size - 1), rng.normal(size=(size, size))
@@ -142,6 +143,7 @@ def test_a_resolved_circuit_solves_a_fractional_problem():
 
 
 @pytest.mark.parametrize("kind", ["square", "cylinder", pytest.param("mesh", marks=pytest.mark.mpi), "nonlocal"])
+@pytest.mark.slow
 def test_the_circuit_equals_lanczos_on_every_kind_of_system(kind):
     domain = {"square": dolfrac.Box([(0, 1)] * 2, (3, 2)), "mesh": mesh_of(*jittered_square(3))}
     operator = "integral" if kind == "nonlocal" else "spectral"
@@ -185,6 +187,7 @@ def test_an_exported_file_gives_the_same_state_and_counts(ending, rounds, folder
     assert flat.depth() <= counts["depth_at_most"] and flat.num_qubits == counts["qubits"]
 
 
+@pytest.mark.slow
 def test_a_large_circuit_is_counted_but_not_simulated(folder):
     flags = "--box", "-1:1,-1:1", "--cells", 64, "--s", 0.5
     counted = report("circuit", *flags, "--plot", folder / "c.png")
@@ -197,6 +200,7 @@ def test_a_large_circuit_is_counted_but_not_simulated(folder):
         encodings.require_dense((5000, 2))
 
 
+@pytest.mark.slow
 def test_without_the_extra_circuits_say_what_to_install(folder):
     (folder / "sitecustomize.py").write_text("import sys; sys.modules['qiskit'] = sys.modules['qiskit_aer'] = None")
     options = {"env": os.environ | {"PYTHONPATH": str(folder)}}

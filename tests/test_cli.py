@@ -7,6 +7,7 @@ import pytest
 from helpers import MESHES, SINE, SINE_EXACT, report, run
 
 
+@pytest.mark.slow
 def test_the_report_is_one_object_and_the_same_on_any_ranks(folder):
     arguments = "solve", "--mesh", MESHES / "lshape.msh", "--s", 0.3, "--solver", "schrodinger"
     arguments += "--probe", "-0.5,0.5", "--probe", "1,1", "--out", folder / "u.xdmf"

@@ -30,15 +30,18 @@ def test_adapted_mesh(demo):
     assert error < 2e-4 and uniform_error > 20 * error and uniform_unknowns > unknowns / 6
 
 
+@pytest.mark.slow
 def test_bracket(demo):
     assert demo == pytest.approx(0.1, rel=0.1)
 
 
+@pytest.mark.slow
 def test_paper_1d(demo):
     assert demo[0.2] == pytest.approx([0.64, 0.40, 1.6e-3], rel=0.05)
     assert demo[0.8] == pytest.approx([0.14, 3.5e-3, 2.9e-3], rel=0.05)
 
 
+@pytest.mark.slow
 def test_paper_2d(demo):
     assert demo == pytest.approx([0.87, 0.65, 8.7e-3], rel=0.05)
 
@@ -51,6 +54,7 @@ def test_paper_sparsity(demo):
     assert demo == [433, 3**2, 3**3, 3**2]
 
 
+@pytest.mark.slow
 def test_paper_nonlocal(demo):
     assert demo[0] == pytest.approx(0.28, rel=0.05) and max(demo[1:]) < 1e-6
 
@@ -62,6 +66,7 @@ def test_warped_wave(demo):
     )
 
 
+@pytest.mark.slow
 def test_two_operators(demo):
     assert [row["l2_error"] for row in demo[1:]] == pytest.approx([0.017, 0.017], rel=0.15)
     assert demo[1]["l2_distance"] > 30 * demo[2]["l2_distance"]
@@ -72,10 +77,12 @@ def test_high_dimension(demo):
     assert max(demo) < 1e-3
 
 
+@pytest.mark.slow
 def test_circuit(demo):
     assert demo[0] < 1e-2 and demo[1] < 3e-2
 
 
+@pytest.mark.slow
 def test_matern(demo):
     assert demo == pytest.approx(1, abs=0.12)
 

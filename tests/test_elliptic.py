@@ -97,6 +97,7 @@ def test_high_degree_unknowns_have_one_order_on_any_partition():
     np.testing.assert_allclose(*points, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_the_study_command(folder):
     flags = "--mesh", MESHES / "lshape.msh", "--s", 0.9, "--levels", 3, "--neumann", "outer", "--plot", folder / "s.png"
     found = report("study", *flags, ranks=2)

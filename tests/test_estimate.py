@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The .* y mesh")
         (lambda: mesh_of(*jittered_square(5)), "1"),
     ],
 )
+@pytest.mark.slow
 def test_estimates_equal_what_the_emulator_measures(domain, f):
     problem, layering = dolfrac.Problem(domain(), 0.4, f), {"layers": 6, "gamma": 2}
     systems = dolfrac.estimate(problem, **layering).report["systems"]
@@ -39,6 +40,7 @@ def test_kappa_is_that_of_the_matrix():
     assert row["kappa"] == pytest.approx(np.linalg.cond(A.toarray()), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_estimates_equal_what_the_circuit_counts_and_measures():
     pytest.importorskip("qiskit")
     problem = dolfrac.Problem(dolfrac.Box([(-1, 1)], 3), 0.5, "2 + x")

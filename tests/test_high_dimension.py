@@ -141,6 +141,7 @@ def test_what_does_not_fit_is_refused_with_the_reason():
         dolfrac.solve(dolfrac.Problem(box, 0.5), solver=dolfrac.Schrodinger())
 
 
+@pytest.mark.slow
 def test_slices(folder):
     solution = dolfrac.solve(dolfrac.Problem(dolfrac.Box([(-1, 1)] * 7, 32), 0.5, **SINE))
     plane = solution.slice((4, 1), at=0.5)

@@ -254,6 +254,7 @@ def test_a_matrix_that_will_not_fit_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.slow
 def test_compare(dim, folder):
     flags = "--box", "-1:1", "--dim", dim, "--cells", 6, "--s", 0.4, "--tol", 1e-4, "--plot", folder / "c.png"
     found = report("compare", *flags, *(["--solver", "classical"] if dim == 3 else []), ranks=2 if dim == 2 else 1)

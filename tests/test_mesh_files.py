@@ -112,6 +112,7 @@ def test_tags_by_name_and_number(version, folder):
     ("shape", "options"),
     [("square", {}), ("square", {"RecombineAll": 1}), ("cube", {}), ("bricks", {})],
 )
+@pytest.mark.slow
 def test_straight_cells_of_any_order(shape, options, ending, folder):
     expected = [energy(dolfrac.read_mesh(by_gmsh(folder / "1.msh", shape, **options), refine=k)) for k in (0, 1)]
     orders = [(2, 0), (2, 1), (3, 0), (3, 1)] if ending == ".msh" else [(2, 0), (2, 1)]

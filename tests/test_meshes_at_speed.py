@@ -45,6 +45,7 @@ CASES = {
     "case", [pytest.param(name, marks=[pytest.mark.mpi] * (name in ("plain", "cubic"))) for name in CASES]
 )
 @pytest.mark.parametrize(("s", "tol"), [(0.05, 1e-6), (0.8, 1e-3), (0.5, 1e-8)])
+@pytest.mark.slow
 def test_multigrid_meets_tol(case, s, tol, monkeypatch):
     problem = dolfrac.Problem(s=s, **CASES[case]())
     fast = dolfrac.solve(problem, tol=tol)

@@ -104,6 +104,7 @@ def test_pictures_show_something(dim, extended, folder):
     assert (np.ptp(pixels, axis=2) > 60).mean() > (0.002 if dim == 1 and not extended else 0.03)
 
 
+@pytest.mark.slow
 def test_solving_and_saving_need_no_opengl(folder):
     for module in ("gmsh", "pyvista", "vtkmodules"):
         (folder / f"{module}.py").write_text("raise OSError('libGL.so.1: cannot open shared object file')")

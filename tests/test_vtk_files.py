@@ -52,8 +52,8 @@ def test_every_kind_of_grid_as_the_blocks_of_one_file(folder):
     kinds = {"image": image(0), "rectilinear": image(1).cast_to_rectilinear_grid()}
     kinds |= {"pixels": image(2).cast_to_unstructured_grid(), "faces": image(3).extract_surface(algorithm=None)}
     pyvista.MultiBlock(kinds | {"last two": pyvista.MultiBlock([turned, strips])}).save(folder / "é m.vtm")
-    raw, files, _ = _load(folder / "é m.vtm", None)
-    assert strips.n_strips and extent(raw) == (6, 28) and len(files) == 7
+    raw, source, _ = _load(folder / "é m.vtm", None)
+    assert strips.n_strips and extent(raw) == (6, 28) and len(source.files) == 7
     assert raw.data["heat"] == pytest.approx(1 + raw.points[:, 0])
     assert measures(raw)[raw.blocks[0].tags[raw.names[2, "last two"]]].sum() == pytest.approx(2)
 
