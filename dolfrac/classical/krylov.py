@@ -35,7 +35,7 @@ def solve(matrix: PETSc.Mat, rhs: Array, rtol: float, pc: str | linalg.Map, pref
         ksp.getPC().setType(pc)
     b, x = linalg.vector(matrix, rhs / scale), matrix.createVecRight()
     advice = f"Check the PETSc options that start with -{prefix}, or loosen tol."
-    with petsc_errors.explained(prefix):
+    with petsc_errors.explained(prefix), linalg.default_options(prefix, linalg.MUMPS_ROOM):
         ksp.setFromOptions()
         ksp.solve(b, x)
     reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()

@@ -17,6 +17,8 @@ from dolfrac.core.errors import ConvergenceError
 from dolfrac.core.parallel import Array, Comm
 
 PREFIX = "dolfrac_"
+# In percent of its forecast. With the default of 20, MUMPS runs out of work space on some partitions.
+MUMPS_ROOM = {"mat_mumps_icntl_14": 100}
 _SMALL = 15_000  # up to this size, PETSc's own factorisation is quicker than MUMPS
 _MESSAGE = 2**26  # bytes; MPI libraries fail on one of over 2 GiB
 
@@ -157,8 +159,10 @@ def factorised(matrix: PETSc.Mat) -> Map:
     pc = PETSc.PC().create(matrix.comm)
     pc.setOperators(matrix)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
+    pc.setOptionsPrefix(PREFIX)
     use_cholesky(pc, matrix.getSize()[0])
-    pc.setUp()
+    with default_options(PREFIX, MUMPS_ROOM):
+        pc.setUp()
     if matrix.comm.tompi4py().allreduce(abs(pc.getFailedReason())):
         raise ConvergenceError("A sparse factorisation failed, for lack of memory or through rounding.")
     return _on_arrays(pc.apply, matrix)

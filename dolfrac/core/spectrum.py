@@ -59,7 +59,8 @@ def lowest(
     linalg.use_cholesky(pc, matrix.getSize()[0])
     # MUMPS counts negative and zero pivots only with these two settings.
     try:
-        with linalg.default_options(ksp.getOptionsPrefix(), {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}):
+        counting = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
+        with linalg.default_options(ksp.getOptionsPrefix(), counting | linalg.MUMPS_ROOM):
             _take_options(eps)
             eps.setUp()
     except (PETSc.Error, SystemError) as error:
