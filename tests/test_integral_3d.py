@@ -176,3 +176,10 @@ def test_compare_on_a_part():
     assert (integral["operator"], integral["method"]) == ("integral", "nonlocal")
     assert spectral["energy"] < integral["energy"] < 2 * spectral["energy"]  # the spectral operator is the larger
     assert "nonlocal method" in found["skipped"][0]["reason"]
+
+
+@pytest.mark.slow
+def test_tol_bounds_the_error_with_room_to_spare():
+    b = simplex_matrices(*cube(8, 0.2))[2]
+    loose, tight = (np.linalg.solve(matrix(problem(*cube(8, 0.2), 0.75), tol), b) for tol in (1e-4, 1e-6))
+    assert distance(loose, tight) < 2.5e-5

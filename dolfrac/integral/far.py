@@ -29,7 +29,7 @@ from dolfrac.integral.moments import Monomials, moments, monomial_numbers, monom
 from dolfrac.integral.panels import Panels
 
 # For each dimension: the highest order, the c above, and the largest q that is left to the expansion.
-_SETTINGS = {1: (16, math.sqrt(2), 0.38), 2: (16, 0.8, 0.38), 3: (16, 0.68, 0.78)}
+_SETTINGS = {1: (16, math.sqrt(2), 0.38), 2: (16, 0.8, 0.38), 3: (16, 0.72, 0.72)}
 
 
 class Cloud(NamedTuple):
